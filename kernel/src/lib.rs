@@ -1,0 +1,1 @@
+//! The broker: connections, services, participation and routing.

@@ -1,0 +1,334 @@
+//! A connection to the broker, shared by any number of threads and starting none of its own:
+//! whichever thread is waiting reads the socket, and sorts what arrives for the others.
+
+use std::collections::{HashMap, VecDeque};
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_bytes::ByteBuf;
+
+use crate::services::Counters;
+use crate::wire::{self, Event, FromBroker, ToBroker};
+use crate::{Class, Error, Failure, Process, Refusal, Result, Sender, Tid, socket};
+
+type Reply = (Result<ByteBuf, Refusal>, Vec<OwnedFd>);
+
+/// Clones share one connection, which closes with the last of them.
+#[derive(Clone)]
+pub struct Connection(Arc<Shared>);
+
+struct Shared {
+    socket: OwnedFd,
+    inbox: Mutex<Inbox>,
+    arrived: Condvar,
+}
+
+struct Inbox {
+    /// Absent while a thread is reading the socket.
+    buffer: Option<Vec<u8>>,
+    closed: bool,
+    class: Class,
+    last_id: u64,
+    /// A slot for each reply that someone still wants.
+    replies: HashMap<u64, Option<Reply>>,
+    unasked: VecDeque<Unasked>,
+    /// Transactions of ours that aborted by themselves.
+    aborted: HashMap<Tid, Failure>,
+}
+
+enum Unasked {
+    Request { id: u64, sender: Sender, tid: Option<Tid>, body: ByteBuf, fds: Vec<OwnedFd> },
+    Event(Event),
+}
+
+/// What reaches a server.
+#[doc(hidden)]
+pub enum Incoming {
+    Request(Request),
+    Event(Event),
+}
+
+impl Connection {
+    pub(crate) fn greet(socket: OwnedFd) -> Result<Self> {
+        let mut buffer = vec![0; wire::MAX_FRAME_BYTES];
+        socket::send(socket.as_fd(), &wire::greeting(), &[]).map_err(|_| Error::Disconnected)?;
+        match socket::receive(socket.as_fd(), &mut buffer) {
+            Ok((0, _)) | Err(_) => return Err(Error::Disconnected),
+            Ok((length, _)) => wire::check_greeting(&buffer[..length])?,
+        }
+        let inbox = Mutex::new(Inbox {
+            buffer: Some(buffer),
+            closed: false,
+            class: Class::NoState,
+            last_id: 0,
+            replies: HashMap::new(),
+            unasked: VecDeque::new(),
+            aborted: HashMap::new(),
+        });
+        Ok(Self(Arc::new(Shared { socket, inbox, arrived: Condvar::new() })))
+    }
+
+    /// Sends a request and waits for its response. `tid` is `None` for a request that belongs to
+    /// no transaction.
+    pub fn call<R: DeserializeOwned>(
+        &self,
+        service: &str,
+        tid: Option<Tid>,
+        request: &impl Serialize,
+    ) -> Result<R> {
+        self.send(service, tid, request, &[])?.wait()
+    }
+
+    /// Sends a request, with descriptors, and does not wait.
+    pub fn send<R: DeserializeOwned>(
+        &self,
+        service: &str,
+        tid: Option<Tid>,
+        request: &impl Serialize,
+        descriptors: &[BorrowedFd],
+    ) -> Result<Pending<R>> {
+        let body = ByteBuf::from(wire::encode(request));
+        check_size(&body, descriptors)?;
+        if service.len() > wire::MAX_NAME_BYTES {
+            return Err(Refusal::NoSuchService(service.into()).into());
+        }
+        self.ask(|id| ToBroker::Request { id, service: service.into(), tid, body }, descriptors)
+    }
+
+    /// Claims a service name. Its requests are held until [`serve`](crate::serve) starts, so a
+    /// server can first recover from the log, where this name is also its own.
+    pub fn register(&self, service: &str, class: Class) -> Result<()> {
+        let frame = |id| ToBroker::Register { id, service: service.into(), class };
+        self.ask::<()>(frame, &[])?.wait()?;
+        self.0.inbox.lock().class = class;
+        Ok(())
+    }
+
+    pub(crate) fn keeps_state(&self) -> bool {
+        self.0.inbox.lock().class != Class::NoState
+    }
+
+    /// The broker, and every server that has registered.
+    pub fn processes(&self) -> Result<Vec<Process>> {
+        self.ask(|id| ToBroker::Processes { id }, &[])?.wait()
+    }
+
+    /// The broker's own counters.
+    pub fn counters(&self) -> Result<Counters> {
+        self.ask(|id| ToBroker::Counters { id }, &[])?.wait()
+    }
+
+    #[doc(hidden)]
+    pub fn post(&self, frame: &ToBroker) -> Result<()> {
+        self.post_with(frame, &[])
+    }
+
+    /// Waits for the next request or event.
+    #[doc(hidden)]
+    pub fn receive(&self) -> Result<Incoming> {
+        Ok(match self.wait_for(|inbox| inbox.unasked.pop_front())? {
+            Unasked::Event(event) => Incoming::Event(event),
+            Unasked::Request { id, sender, tid, body, fds } => Incoming::Request(Request {
+                unanswered: Some((self.clone(), id)),
+                sender,
+                tid,
+                body,
+                descriptors: fds,
+            }),
+        })
+    }
+
+    /// Why `tid` aborted, if the node has said so by now.
+    pub(crate) fn abort_reason(&self, tid: Tid) -> Result<Option<Failure>> {
+        let mut inbox = self.0.inbox.lock();
+        while !inbox.closed && inbox.buffer.is_some() && self.readable() {
+            self.read_one(&mut inbox);
+        }
+        match inbox.aborted.get(&tid) {
+            None if inbox.closed => Err(Error::Disconnected),
+            failure => Ok(failure.cloned()),
+        }
+    }
+
+    pub(crate) fn take_abort_reason(&self, tid: Tid) -> Option<Failure> {
+        self.0.inbox.lock().aborted.remove(&tid)
+    }
+
+    fn readable(&self) -> bool {
+        poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
+    }
+
+    fn ask<R>(
+        &self,
+        frame: impl FnOnce(u64) -> ToBroker,
+        descriptors: &[BorrowedFd],
+    ) -> Result<Pending<R>> {
+        let mut inbox = self.0.inbox.lock();
+        inbox.last_id += 1;
+        let id = inbox.last_id;
+        inbox.replies.insert(id, None);
+        drop(inbox);
+        let pending = Pending { connection: self.clone(), id, response: PhantomData };
+        self.post_with(&frame(id), descriptors)?;
+        Ok(pending)
+    }
+
+    fn post_with(&self, frame: &ToBroker, descriptors: &[BorrowedFd]) -> Result<()> {
+        match socket::send(self.as_fd(), &wire::encode(frame), descriptors) {
+            Ok(()) => Ok(()),
+            Err(Errno::EPIPE | Errno::ECONNRESET | Errno::ENOTCONN) => Err(Error::Disconnected),
+            Err(errno) => Err(Error::io("cannot send to the node")(errno)),
+        }
+    }
+
+    fn wait_for<T>(&self, mut take: impl FnMut(&mut Inbox) -> Option<T>) -> Result<T> {
+        let mut inbox = self.0.inbox.lock();
+        loop {
+            if let Some(found) = take(&mut inbox) {
+                return Ok(found);
+            } else if inbox.closed {
+                return Err(Error::Disconnected);
+            }
+            self.read_one(&mut inbox);
+        }
+    }
+
+    /// Reads a frame, or waits while another thread does.
+    fn read_one(&self, inbox: &mut MutexGuard<Inbox>) {
+        let Some(mut buffer) = inbox.buffer.take() else {
+            return self.0.arrived.wait(inbox);
+        };
+        let frame = MutexGuard::unlocked(inbox, || {
+            let (length, fds) = socket::receive(self.as_fd(), &mut buffer).ok()?;
+            Some((wire::decode(&buffer[..length]).ok()?, fds))
+        });
+        inbox.buffer = Some(buffer);
+        match frame {
+            None => inbox.closed = true,
+            Some((FromBroker::Reply { id, result }, fds)) => {
+                if let Some(slot) = inbox.replies.get_mut(&id) {
+                    *slot = Some((result, fds));
+                }
+            }
+            Some((FromBroker::Request { id, sender, tid, body }, fds)) => {
+                inbox.unasked.push_back(Unasked::Request { id, sender, tid, body, fds });
+            }
+            Some((FromBroker::Event(Event::Aborted { tid, failure }), _)) => {
+                inbox.aborted.entry(tid).or_insert(failure);
+            }
+            Some((FromBroker::Event(event), _)) => inbox.unasked.push_back(Unasked::Event(event)),
+        }
+        self.0.arrived.notify_all();
+    }
+}
+
+/// For `poll`: readable when the node has something to say.
+impl AsFd for Connection {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.socket.as_fd()
+    }
+}
+
+fn check_size(body: &[u8], descriptors: &[BorrowedFd]) -> Result<(), Refusal> {
+    let fits = body.len() <= wire::MAX_BODY_BYTES && descriptors.len() <= wire::MAX_DESCRIPTORS;
+    if fits { Ok(()) } else { Err(Refusal::TooLarge) }
+}
+
+/// A request in flight. Dropping it discards the response.
+pub struct Pending<R> {
+    connection: Connection,
+    id: u64,
+    response: PhantomData<fn() -> R>,
+}
+
+impl<R: DeserializeOwned> Pending<R> {
+    pub fn wait(self) -> Result<R> {
+        Ok(self.wait_with_descriptors()?.0)
+    }
+
+    pub fn wait_with_descriptors(self) -> Result<(R, Vec<OwnedFd>)> {
+        let (body, descriptors) =
+            self.connection.wait_for(|inbox| inbox.replies.get_mut(&self.id)?.take())?;
+        Ok((wire::decode::<Result<R, Failure>>(&body?)??, descriptors))
+    }
+}
+
+impl<R> Drop for Pending<R> {
+    fn drop(&mut self) {
+        self.connection.0.inbox.lock().replies.remove(&self.id);
+    }
+}
+
+/// A request that has reached its server. It may be answered later and from any thread; dropping
+/// it answers with a failure.
+pub struct Request {
+    unanswered: Option<(Connection, u64)>,
+    sender: Sender,
+    tid: Option<Tid>,
+    body: ByteBuf,
+    descriptors: Vec<OwnedFd>,
+}
+
+impl Request {
+    pub fn sender(&self) -> &Sender {
+        &self.sender
+    }
+
+    /// The transaction under which it was sent. The broker has checked that the sender takes part.
+    pub fn tid(&self) -> Option<Tid> {
+        self.tid
+    }
+
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        wire::decode(&self.body).map_err(|error| Failure::mistake(error.to_string()))
+    }
+
+    pub fn take_descriptors(&mut self) -> Vec<OwnedFd> {
+        std::mem::take(&mut self.descriptors)
+    }
+
+    pub fn respond<T: Serialize>(self, response: Result<T, Failure>) {
+        self.respond_with(response, &[]);
+    }
+
+    pub fn fail(self, failure: Failure) {
+        self.respond::<()>(Err(failure));
+    }
+
+    pub fn respond_with<T: Serialize>(
+        mut self,
+        response: Result<T, Failure>,
+        descriptors: &[BorrowedFd],
+    ) {
+        let body = wire::encode(&response);
+        match check_size(&body, descriptors) {
+            Ok(()) => self.post(body, descriptors),
+            Err(refusal) => self.fail(Failure::fault(refusal.to_string())),
+        }
+    }
+
+    fn post(&mut self, body: Vec<u8>, descriptors: &[BorrowedFd]) {
+        let Some((connection, id)) = self.unanswered.take() else { return };
+        let response = ToBroker::Response { id, body: body.into() };
+        // A lost connection shows at the next receive, which ends the server.
+        if let Err(error @ Error::Io { .. }) = connection.post_with(&response, descriptors) {
+            let body = wire::encode(&Err::<(), Failure>(error.into())).into();
+            connection.post(&ToBroker::Response { id, body }).ok();
+        }
+    }
+}
+
+impl Drop for Request {
+    fn drop(&mut self) {
+        if self.unanswered.is_some() {
+            let failure = Failure::fault("the server dropped the request without answering it");
+            self.post(wire::encode(&Err::<(), _>(failure)), &[]);
+        }
+    }
+}

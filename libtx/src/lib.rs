@@ -1,0 +1,33 @@
+//! What every txn program links: transaction ids, the wire format, and the client and server
+//! sides of transactional IPC.
+//!
+//! A client [connects](Node::connect) to its node, [begins](Transaction::begin) a transaction and
+//! [calls](Connection::call) servers under its [`Tid`]. A server implements [`Service`], and is
+//! told how each transaction ends as its participation [`Class`] asks.
+
+pub mod bulk;
+mod connection;
+mod error;
+pub mod mounts;
+mod node;
+mod participation;
+#[doc(hidden)]
+pub mod pause;
+mod server;
+pub mod services;
+#[doc(hidden)]
+pub mod socket;
+pub mod text;
+mod tid;
+mod transaction;
+#[doc(hidden)]
+pub mod wire;
+
+pub use connection::{Connection, Incoming, Pending, Request};
+pub use error::{Error, Failure, FailureKind, Refusal, Result};
+pub use node::Node;
+pub use participation::{Class, Outcome, Timing, Vote};
+pub use server::{Service, serve};
+pub use tid::Tid;
+pub use transaction::Transaction;
+pub use wire::{Endpoint, Process, Sender};

@@ -1,0 +1,234 @@
+//! Finding a user's node, and starting it.
+//!
+//! Whoever takes the lock file binds the socket, and hands both to a new broker. Every process of
+//! the node keeps the lock, so a second node cannot start until the whole of the first has gone.
+
+use std::env;
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::process::CommandExt;
+use std::path::{self, Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
+use nix::unistd::{User, geteuid};
+
+use crate::text::show_path;
+use crate::wire::ToBroker;
+use crate::{Connection, Error, Failure, Result, mounts};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_STARTS: u32 = 3;
+const MAX_DIAGNOSTICS_BYTES: u64 = 1 << 20;
+
+/// One user's broker and servers, named by the directory that holds their state.
+#[derive(Clone, Debug)]
+pub struct Node {
+    home: PathBuf,
+    program: PathBuf,
+}
+
+impl Node {
+    /// Where a new broker finds the listening socket. The lock is the next descriptor.
+    #[doc(hidden)]
+    pub const LISTENER_FD: RawFd = 3;
+
+    /// The node that `TXN_HOME` names, or else the one in the user's state directory.
+    pub fn from_env() -> Result<Self> {
+        let variable = |name| env::var_os(name).filter(|text| !text.is_empty()).map(PathBuf::from);
+        let account = || Some(User::from_uid(geteuid()).ok()??.dir);
+        let state = || {
+            let chosen = variable("XDG_STATE_HOME").filter(|path| path.is_absolute());
+            chosen.or_else(|| Some(variable("HOME").or_else(account)?.join(".local/state")))
+        };
+        match variable("TXN_HOME").or_else(|| Some(state()?.join("txn"))) {
+            Some(home) => Self::at(&home),
+            None => Err(Failure::mistake("there is no home directory: set TXN_HOME").into()),
+        }
+    }
+
+    pub fn at(home: &Path) -> Result<Self> {
+        let home = path::absolute(home).map_err(Error::io("cannot resolve TXN_HOME"))?;
+        Ok(Self { home, program: "txn".into() })
+    }
+
+    /// Names the `txn` program that starts the node. By default it is sought in `PATH`.
+    pub fn started_by(self, program: impl Into<PathBuf>) -> Self {
+        Self { program: program.into(), ..self }
+    }
+
+    pub fn home(&self) -> &Path {
+        &self.home
+    }
+
+    /// The file to which the node's processes write what went wrong.
+    pub fn diagnostics(&self) -> PathBuf {
+        self.home.join("node.log")
+    }
+
+    /// Connects, first starting the node if it is not running.
+    pub fn connect(&self) -> Result<Connection> {
+        let deadline = Instant::now() + PATIENCE;
+        let mut starts = 0;
+        while starts <= MAX_STARTS && Instant::now() < deadline {
+            if let Some(connection) = self.connect_if_running()? {
+                return Ok(connection);
+            }
+            match self.try_lock()? {
+                Some(_) if starts == MAX_STARTS => break,
+                Some(lock) => self.start(lock).map(|()| starts += 1)?,
+                None => thread::sleep(Duration::from_millis(2)),
+            }
+        }
+        let log = show_path(&self.diagnostics());
+        Err(Failure::fault(format!("the node does not start: {log} may say why")).into())
+    }
+
+    pub fn connect_if_running(&self) -> Result<Option<Connection>> {
+        let directory = match self.open_home() {
+            Err(Error::Io { source, .. }) if source.kind() == ErrorKind::NotFound => {
+                return Ok(None);
+            }
+            directory => directory?,
+        };
+        let (socket, address) = new_socket(&directory).map_err(self.cannot("reach"))?;
+        match socket::connect(socket.as_raw_fd(), &address) {
+            Err(Errno::ENOENT | Errno::ECONNREFUSED | Errno::EINTR) => return Ok(None),
+            result => result.map_err(self.cannot("reach"))?,
+        }
+        let peer = socket::getsockopt(&socket, sockopt::PeerCredentials);
+        self.check_owner(peer.map_err(self.cannot("reach"))?.uid())?;
+        match Connection::greet(socket) {
+            Err(Error::Disconnected) => Ok(None),
+            connection => connection.map(Some),
+        }
+    }
+
+    /// Ends the node at once, and waits until its processes have gone. Transactions that are not
+    /// decided abort; decided ones are finished when it next starts.
+    pub fn stop(&self) -> Result<()> {
+        let deadline = Instant::now() + PATIENCE;
+        let mut asked = false;
+        while Instant::now() < deadline {
+            let connection = self.connect_if_running()?;
+            match connection {
+                // A node that answers after ours has stopped is someone's new one.
+                Some(_) if asked => return Ok(()),
+                Some(connection) => {
+                    asked = connection.post(&ToBroker::Stop).is_ok();
+                    while asked && connection.receive().is_ok() {}
+                }
+                None if !self.home.join("lock").exists() || self.try_lock()?.is_some() => {
+                    return Ok(());
+                }
+                None => thread::sleep(Duration::from_millis(1)),
+            }
+        }
+        Err(Failure::fault("the node does not stop: a server may be waiting for a disk").into())
+    }
+
+    fn open_home(&self) -> Result<File> {
+        let mut options = OpenOptions::new();
+        options.read(true).custom_flags(libc::O_PATH | libc::O_DIRECTORY);
+        let directory = options.open(&self.home).map_err(self.cannot("open"))?;
+        self.check_owner(directory.metadata().map_err(self.cannot("open"))?.uid())?;
+        Ok(directory)
+    }
+
+    fn check_owner(&self, uid: u32) -> Result<()> {
+        if uid == geteuid().as_raw() {
+            return Ok(());
+        }
+        let home = show_path(&self.home);
+        let message = format!("{home} belongs to user {uid}: set TXN_HOME to a directory of yours");
+        Err(Failure::mistake(message).into())
+    }
+
+    fn try_lock(&self) -> Result<Option<File>> {
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.home);
+        created.map_err(self.cannot("create"))?;
+        let lock = private_log(&self.home.join("lock")).map_err(self.cannot("write to"))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Some(lock)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(self.cannot("lock")(error)),
+        }
+    }
+
+    fn start(&self, lock: File) -> Result<()> {
+        if !mounts::enclosing_transactions()?.is_empty() {
+            let message = "a node cannot start inside a transaction: run `txn start` outside it";
+            return Err(Failure::mistake(message).into());
+        }
+        let listener = listen(&self.home, &self.open_home()?).map_err(self.cannot("listen in"))?;
+        let log = private_log(&self.diagnostics()).map_err(self.cannot("write to"))?;
+        if log.metadata().is_ok_and(|log| log.len() > MAX_DIAGNOSTICS_BYTES) {
+            log.set_len(0).map_err(self.cannot("write to"))?;
+        }
+        let home = fs::canonicalize(&self.home).map_err(self.cannot("open"))?;
+        let mut command = Command::new(&self.program);
+        command.arg0("txn").args(["node", "broker"]).current_dir("/").env("TXN_HOME", home);
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        let inherited = [listener.as_raw_fd(), lock.as_raw_fd()];
+        // SAFETY: `detach` makes only system calls that are safe between fork and exec.
+        unsafe { command.pre_exec(move || detach(inherited)) };
+        let doing = format!("cannot run {} to start the node", show_path(&self.program));
+        let mut parent = command.spawn().map_err(Error::io(doing))?;
+        // This fails only if the caller ignores SIGCHLD, and then there is nothing to reap.
+        parent.wait().ok();
+        Ok(())
+    }
+
+    fn cannot<E: Into<io::Error>>(&self, verb: &'static str) -> impl FnOnce(E) -> Error {
+        move |error| {
+            let home = show_path(&self.home);
+            Error::io(format!("cannot {verb} the state directory {home} (set by TXN_HOME)"))(error)
+        }
+    }
+}
+
+fn private_log(path: &Path) -> io::Result<File> {
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
+}
+
+/// The address goes through a descriptor, because a socket's path may hold only 107 bytes.
+fn new_socket(home: &File) -> nix::Result<(OwnedFd, UnixAddr)> {
+    let address = UnixAddr::new(format!("/proc/self/fd/{}/socket", home.as_raw_fd()).as_str())?;
+    let flags = SockFlag::SOCK_CLOEXEC;
+    Ok((socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?, address))
+}
+
+fn listen(home: &Path, directory: &File) -> io::Result<OwnedFd> {
+    match fs::remove_file(home.join("socket")) {
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+        _ => {}
+    }
+    let (listener, address) = new_socket(directory)?;
+    socket::bind(listener.as_raw_fd(), &address)?;
+    socket::listen(&listener, Backlog::MAXCONN)?;
+    Ok(listener)
+}
+
+/// Leaves the caller's session and family, and keeps only `inherited` of its descriptors.
+fn detach(inherited: [RawFd; 2]) -> io::Result<()> {
+    // SAFETY: these are plain system calls, on descriptors that this child has to itself.
+    unsafe {
+        Errno::result(libc::setsid())?;
+        if Errno::result(libc::fork())? > 0 {
+            libc::_exit(0);
+        }
+        let first = Node::LISTENER_FD;
+        let copies = inherited.map(|fd| libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, first + 2));
+        let flags = libc::CLOSE_RANGE_CLOEXEC;
+        Errno::result(libc::syscall(libc::SYS_close_range, first, u32::MAX, flags))?;
+        for (target, copy) in (first..).zip(copies) {
+            Errno::result(libc::dup2(copy, target))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,242 @@
+//! The server side: runs a [`Service`]'s requests on a pool of threads, and its part in commit
+//! and recovery in the right order.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::services::tm;
+use crate::wire::{Answer, Event, Notice, ToBroker};
+use crate::{Connection, Error, Failure, Incoming, Request, Result, Tid, Vote};
+
+/// A server. Requests run side by side. The other methods run one at a time for a transaction,
+/// and only once every [`request`](Service::request) call under it has returned.
+pub trait Service: Send + Sync + 'static {
+    fn request(&self, request: Request);
+
+    /// The transactions that this server prepared before it last died, and has not finished.
+    /// Each will get [`commit`](Service::commit) or [`abort`](Service::abort).
+    fn in_doubt(&self) -> Vec<Tid> {
+        Vec::new()
+    }
+
+    /// For a [`Timing::AtStart`](crate::Timing::AtStart) server: commit is starting. It hears no
+    /// more of this transaction.
+    fn ending(&self, _tid: Tid) {}
+
+    /// For a two-phase server.
+    fn prepare(&self, _tid: Tid) -> Vote {
+        Vote::ReadOnly
+    }
+
+    /// Makes the transaction's work permanent. After a failure it is called again later.
+    fn commit(&self, _tid: Tid) -> Result<(), Failure> {
+        Ok(())
+    }
+
+    fn abort(&self, _tid: Tid) {}
+}
+
+/// Serves the name that `connection` has [registered](Connection::register), until the node stops.
+pub fn serve(connection: &Connection, service: Arc<impl Service>) -> Result<()> {
+    let recovered = |tid| (tid, Part { stage: Stage::Prepared, ..Part::default() });
+    let parts = Mutex::new(service.in_doubt().into_iter().map(recovered).collect());
+    let server =
+        Arc::new(Server { connection: connection.clone(), service, parts, pool: Pool::new() });
+    connection.post(&ToBroker::Ready)?;
+    server.ask_about_doubts();
+    loop {
+        match connection.receive() {
+            Ok(Incoming::Request(request)) => server.start_request(request),
+            Ok(Incoming::Event(Event::Notice { tid, notice })) => {
+                server.queue(tid, Step::Notice(notice));
+            }
+            Ok(Incoming::Event(Event::ManagerLost)) => {
+                let tids: Vec<Tid> = server.parts.lock().keys().copied().collect();
+                tids.into_iter().for_each(|tid| server.queue(tid, Step::ManagerLost));
+            }
+            Ok(Incoming::Event(_)) => {}
+            Err(Error::Disconnected) => return Ok(()),
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+struct Server<S> {
+    connection: Connection,
+    service: Arc<S>,
+    parts: Mutex<HashMap<Tid, Part>>,
+    pool: Pool,
+}
+
+/// This server's part in one transaction.
+#[derive(Default)]
+struct Part {
+    stage: Stage,
+    running_requests: usize,
+    steps: VecDeque<Step>,
+    stepping: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Stage {
+    /// The service holds nothing for the transaction.
+    #[default]
+    Absent,
+    Working,
+    Prepared,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Notice(Notice),
+    ManagerLost,
+}
+
+impl<S: Service> Server<S> {
+    fn start_request(self: &Arc<Self>, request: Request) {
+        let tid = request.tid().filter(|_| self.connection.keeps_state());
+        if let Some(tid) = tid {
+            let mut parts = self.parts.lock();
+            let part = parts.entry(tid).or_default();
+            part.stage = Stage::Working;
+            part.running_requests += 1;
+        }
+        let server = self.clone();
+        self.pool.run(move || {
+            server.service.request(request);
+            if let Some(tid) = tid {
+                server.parts.lock().entry(tid).and_modify(|part| part.running_requests -= 1);
+                server.take_steps(tid);
+            }
+        });
+    }
+
+    fn queue(self: &Arc<Self>, tid: Tid, step: Step) {
+        self.parts.lock().entry(tid).or_default().steps.push_back(step);
+        let server = self.clone();
+        self.pool.run(move || server.take_steps(tid));
+    }
+
+    /// Takes the queued steps, unless another thread is busy with the transaction and so will.
+    fn take_steps(self: &Arc<Self>, tid: Tid) {
+        loop {
+            let mut parts = self.parts.lock();
+            let Some(part) = parts.get_mut(&tid) else { return };
+            if part.stepping || part.running_requests > 0 {
+                return;
+            }
+            let Some(step) = part.steps.pop_front() else {
+                if part.stage == Stage::Absent {
+                    parts.remove(&tid);
+                }
+                return;
+            };
+            part.stepping = true;
+            let stage = part.stage;
+            drop(parts);
+            let (stage, answer) = self.take_step(tid, stage, step);
+            self.parts.lock().entry(tid).and_modify(|part| part.stage = stage);
+            if let Some(answer) = answer {
+                // A lost connection shows in `serve`, which then returns.
+                self.connection.post(&ToBroker::Answer { tid, answer }).ok();
+            }
+            self.parts.lock().entry(tid).and_modify(|part| part.stepping = false);
+        }
+    }
+
+    fn take_step(self: &Arc<Self>, tid: Tid, stage: Stage, step: Step) -> (Stage, Option<Answer>) {
+        let notice = match (step, stage) {
+            (Step::Notice(notice), _) => notice,
+            (Step::ManagerLost, Stage::Absent) => return (stage, None),
+            (Step::ManagerLost, Stage::Working) => {
+                self.service.abort(tid);
+                return (Stage::Absent, None);
+            }
+            (Step::ManagerLost, Stage::Prepared) => {
+                self.ask_about(vec![tid]);
+                return (stage, None);
+            }
+        };
+        let (stage, answer) = match (notice, stage) {
+            (Notice::Prepare, Stage::Absent) => {
+                let lost = Failure::fault("a server lost its part of the transaction");
+                (stage, Answer::Vote(Vote::Abort(lost)))
+            }
+            (_, Stage::Absent) => (stage, Answer::Done),
+            (Notice::Prepare, _) => match self.service.prepare(tid) {
+                vote @ (Vote::Abort(_) | Vote::ReadOnly) => (Stage::Absent, Answer::Vote(vote)),
+                vote => (Stage::Prepared, Answer::Vote(vote)),
+            },
+            (Notice::Commit, _) => match self.service.commit(tid) {
+                Ok(()) => (Stage::Absent, Answer::Done),
+                Err(failure) => (Stage::Prepared, Answer::Unfinished(failure)),
+            },
+            (Notice::Ending, _) => {
+                self.service.ending(tid);
+                (Stage::Absent, Answer::Done)
+            }
+            (Notice::Abort, _) => {
+                self.service.abort(tid);
+                (Stage::Absent, Answer::Done)
+            }
+        };
+        (stage, Some(answer))
+    }
+
+    fn ask_about_doubts(self: &Arc<Self>) {
+        let tids: Vec<Tid> = self.parts.lock().keys().copied().collect();
+        tids.chunks(1024).for_each(|tids| self.ask_about(tids.to_vec()));
+    }
+
+    /// Has the manager send the outcomes of `tids`, however often it dies meanwhile.
+    fn ask_about(self: &Arc<Self>, tids: Vec<Tid>) {
+        let connection = self.connection.clone();
+        self.pool.run(move || {
+            while let Err(Error::Refused(_)) = tm::resolve(&connection, &tids) {
+                thread::sleep(Duration::from_millis(100));
+            }
+        });
+    }
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Runs each job at once, on an idle thread or a new one, since a job may wait for a later one.
+/// The broker's limit on unanswered requests bounds the number of threads.
+struct Pool {
+    jobs: crossbeam_channel::Sender<Job>,
+    queue: crossbeam_channel::Receiver<Job>,
+    idle: Arc<AtomicUsize>,
+}
+
+impl Pool {
+    const MAX_IDLE: usize = 4;
+
+    fn new() -> Self {
+        let (jobs, queue) = crossbeam_channel::unbounded();
+        Self { jobs, queue, idle: Arc::default() }
+    }
+
+    fn run(&self, job: impl FnOnce() + Send + 'static) {
+        self.jobs.send(Box::new(job)).expect("the pool holds a receiver");
+        let order = Ordering::SeqCst;
+        if self.idle.fetch_update(order, order, |idle| idle.checked_sub(1)).is_ok() {
+            return;
+        }
+        let (queue, idle) = (self.queue.clone(), self.idle.clone());
+        thread::spawn(move || {
+            for job in queue {
+                job();
+                let rest = |idle| (idle < Self::MAX_IDLE).then_some(idle + 1);
+                if idle.fetch_update(order, order, rest).is_err() {
+                    return;
+                }
+            }
+        });
+    }
+}

@@ -1,0 +1,3 @@
+//! The task master's interface.
+
+pub const NAME: &str = "taskmaster";

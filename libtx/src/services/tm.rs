@@ -1,0 +1,104 @@
+//! The transaction manager's interface. Owners use it through [`Transaction`](crate::Transaction).
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::Counters;
+use crate::{Connection, Failure, Outcome, Result, Tid, bulk};
+
+pub const NAME: &str = "tm";
+
+/// For how long a finished commit is remembered, across crashes, if its owner was cut off before
+/// it learned the outcome.
+pub const MEMORY: Duration = Duration::from_secs(24 * 60 * 60);
+
+const MAX_LABEL_CHARACTERS: usize = 1024;
+
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Begin { label: String },
+    Commit { tid: Tid },
+    Abort { tid: Tid, failure: Option<Failure> },
+    Doom { failure: Failure },
+    Outcome { tid: Tid },
+    Forget { tid: Tid },
+    Resolve { tids: Vec<Tid> },
+    Settle,
+    List,
+    Counters,
+}
+
+/// A transaction that has not finished.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    pub tid: Tid,
+    pub state: State,
+    pub label: String,
+    pub began: SystemTime,
+    pub owner_pid: Option<i32>,
+    pub participants: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum State {
+    Running,
+    /// Still running, but it can only abort.
+    Doomed(Failure),
+    Committing,
+    Aborting,
+    /// Decided, but a server could not carry out its part.
+    Unfinished(Failure),
+}
+
+pub(crate) fn begin(connection: &Connection, label: &str) -> Result<Tid> {
+    let label = label.chars().take(MAX_LABEL_CHARACTERS).collect();
+    connection.call(NAME, None, &Request::Begin { label })
+}
+
+/// Only the owner may commit. A transaction that the manager does not know is presumed aborted.
+pub(crate) fn commit(connection: &Connection, tid: Tid) -> Result<Outcome> {
+    connection.call(NAME, None, &Request::Commit { tid })
+}
+
+/// Aborts any transaction that is not decided, and waits for its outcome, which is a commit if it
+/// was. The owner is told `failure`, unless the transaction had already failed.
+pub fn abort(connection: &Connection, tid: Tid, failure: Option<Failure>) -> Result<Outcome> {
+    connection.call(NAME, None, &Request::Abort { tid, failure })
+}
+
+/// Lets the transaction run on, but makes it abort with `failure` however it ends. Only a
+/// participant may doom.
+pub fn doom(connection: &Connection, tid: Tid, failure: Failure) -> Result<()> {
+    connection.call(NAME, Some(tid), &Request::Doom { failure })
+}
+
+/// Waits for the outcome, for an owner whose commit was cut off.
+pub(crate) fn outcome(connection: &Connection, tid: Tid) -> Result<Outcome> {
+    connection.call(NAME, None, &Request::Outcome { tid })
+}
+
+/// Says that the owner has learned the outcome, without waiting.
+pub(crate) fn forget(connection: &Connection, tid: Tid) -> Result<()> {
+    connection.send::<()>(NAME, None, &Request::Forget { tid }, &[]).map(drop)
+}
+
+/// Has the manager send this server a commit or abort notice for each of `tids`.
+pub(crate) fn resolve(connection: &Connection, tids: &[Tid]) -> Result<()> {
+    connection.call(NAME, None, &Request::Resolve { tids: tids.to_vec() })
+}
+
+/// Tries again to finish every decided commit, and waits for those and for all that are ending.
+/// Returns the ones that stay unfinished.
+pub fn settle(connection: &Connection) -> Result<Vec<(Tid, Failure)>> {
+    bulk::wait(connection.send(NAME, None, &Request::Settle, &[])?)
+}
+
+pub fn list(connection: &Connection) -> Result<Vec<Summary>> {
+    bulk::wait(connection.send(NAME, None, &Request::List, &[])?)
+}
+
+pub fn counters(connection: &Connection) -> Result<Counters> {
+    connection.call(NAME, None, &Request::Counters)
+}

@@ -1,0 +1,1 @@
+//! The transactional file server.
