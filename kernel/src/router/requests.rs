@@ -1,0 +1,122 @@
+//! The way of a request: checked, queued until its server is ready, delivered, and answered once.
+
+use libtx::wire::{self, FromBroker};
+use libtx::{Endpoint, Refusal, Sender, Tid};
+
+use super::{Offence, Router, shorten};
+use crate::load::Load;
+
+/// Where a reply must go, and what its sender is charged until then.
+#[derive(Clone, Copy)]
+pub struct Call {
+    pub from: Endpoint,
+    pub id: u64,
+    pub load: Load,
+}
+
+/// A request that its server has not been sent yet.
+pub struct Queued<D> {
+    pub call: Call,
+    pub tid: Option<Tid>,
+    sender: Sender,
+    body: Vec<u8>,
+    descriptors: Vec<D>,
+}
+
+impl<D> Router<D> {
+    pub(super) fn request(
+        &mut self,
+        from: Endpoint,
+        id: u64,
+        name: &str,
+        tid: Option<Tid>,
+        body: Vec<u8>,
+        descriptors: Vec<D>,
+    ) {
+        let call = Call { from, id, load: Load::of_message(body.len(), descriptors.len()) };
+        if let Err(refusal) = self.check(call, name, tid) {
+            return self.refuse(from, id, refusal);
+        }
+        let peer = self.peer(from);
+        peer.asked += call.load;
+        let sender = Sender { endpoint: from, pid: peer.pid, service: peer.service.clone() };
+        let request = Queued { call, tid, sender, body, descriptors };
+        let service = self.service(name);
+        service.owed += call.load;
+        match service.ready_endpoint() {
+            Some(server) => self.deliver(name, server, request),
+            None => {
+                service.queue.push(request);
+                self.start_if_given_up(name);
+            }
+        }
+    }
+
+    fn check(&self, call: Call, name: &str, tid: Option<Tid>) -> Result<(), Refusal> {
+        if !fits_in_a_message(call.load) {
+            return Err(Refusal::TooLarge);
+        }
+        let service =
+            self.services.get(name).ok_or_else(|| Refusal::NoSuchService(shorten(name)))?;
+        if let Some(tid) = tid {
+            self.check_participant(tid, call.from)?;
+        }
+        let has_room = (self.peers[&call.from].asked + call.load).within(Load::MAX_ASKED)
+            && (service.owed + call.load).within(Load::MAX_OWED);
+        if has_room { Ok(()) } else { Err(Refusal::Busy) }
+    }
+
+    pub(super) fn deliver(&mut self, name: &str, server: Endpoint, request: Queued<D>) {
+        let Queued { call, tid, sender, body, descriptors } = request;
+        if let Some(tid) = tid
+            && let Err(refusal) = self.join(tid, call.from, name, server)
+        {
+            return self.fail(name, call, refusal);
+        }
+        self.last_request += 1;
+        let id = self.last_request;
+        self.peer(server).owed.insert(id, call);
+        self.send(server, FromBroker::Request { id, sender, tid, body: body.into() }, descriptors);
+    }
+
+    pub(super) fn response(
+        &mut self,
+        from: Endpoint,
+        id: u64,
+        body: Vec<u8>,
+        descriptors: Vec<D>,
+    ) -> Result<(), Offence> {
+        if !fits_in_a_message(Load::of_message(body.len(), descriptors.len())) {
+            return Err("sent a response that is too large");
+        }
+        let peer = self.peer(from);
+        let (Some(call), Some(name)) = (peer.owed.remove(&id), peer.service.clone()) else {
+            return Err("answered a request that it was not sent");
+        };
+        self.service(&name).owed -= call.load;
+        self.finish(call, Ok(body), descriptors);
+        Ok(())
+    }
+
+    /// Ends a request for the service `name` without a response.
+    pub(super) fn fail(&mut self, name: &str, call: Call, refusal: Refusal) {
+        self.service(name).owed -= call.load;
+        self.finish(call, Err(refusal), Vec::new());
+    }
+
+    pub(super) fn finish(
+        &mut self,
+        call: Call,
+        result: Result<Vec<u8>, Refusal>,
+        descriptors: Vec<D>,
+    ) {
+        if let Some(peer) = self.peers.get_mut(&call.from) {
+            peer.asked -= call.load;
+            self.reply(call.from, call.id, result, descriptors);
+        }
+    }
+}
+
+fn fits_in_a_message(load: Load) -> bool {
+    load.bytes <= wire::MAX_BODY_BYTES && load.descriptors <= wire::MAX_DESCRIPTORS
+}

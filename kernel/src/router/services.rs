@@ -1,0 +1,240 @@
+//! Service names, and the lives of the servers behind them.
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use libtx::services::tm;
+use libtx::wire::{self, Report};
+use libtx::{Class, Endpoint, Failure, Process, Refusal};
+
+use super::requests::{Call, Queued};
+use super::{Action, Offence, Router, shorten};
+use crate::load::Load;
+
+const BROKER: &str = "broker";
+
+/// How often in a row a server may die before it is ready, without saying why.
+pub const MAX_FAILED_STARTS: u32 = 5;
+
+pub struct Service<D> {
+    /// Only the node's own servers have this. Another's name lasts as long as its connection.
+    supervision: Option<Supervision>,
+    server: Option<Server>,
+    /// Why its present process says that it cannot serve.
+    complaint: Option<String>,
+    pub queue: Vec<Queued<D>>,
+    /// Its requests, queued or delivered.
+    pub owed: Load,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Supervision {
+    Starting {
+        failures: u32,
+    },
+    /// Its present process has been ready.
+    Started,
+    /// It has no process until it is next asked for something.
+    GivenUp,
+}
+
+#[derive(Clone, Copy)]
+struct Server {
+    endpoint: Endpoint,
+    class: Class,
+    ready: bool,
+}
+
+impl<D> Service<D> {
+    pub fn supervised() -> Self {
+        Self { supervision: Some(Supervision::Starting { failures: 0 }), ..Self::unsupervised() }
+    }
+
+    fn unsupervised() -> Self {
+        let (queue, owed) = Default::default();
+        Self { supervision: None, server: None, complaint: None, queue, owed }
+    }
+
+    pub fn endpoint(&self) -> Option<Endpoint> {
+        self.server.map(|server| server.endpoint)
+    }
+
+    pub fn ready_endpoint(&self) -> Option<Endpoint> {
+        self.server.filter(|server| server.ready).map(|server| server.endpoint)
+    }
+
+    pub fn class(&self) -> Option<Class> {
+        self.server.map(|server| server.class)
+    }
+
+    /// Whether it has requests to answer, or is recovering.
+    pub fn is_busy(&self) -> bool {
+        self.owed.messages > 0 || self.server.is_some_and(|server| !server.ready)
+    }
+
+    fn is_up_with_state(&self) -> bool {
+        self.server.is_some_and(|server| server.ready && server.class != Class::NoState)
+    }
+
+    fn is_about_to_register(&self) -> bool {
+        self.server.is_none() && self.supervision != Some(Supervision::GivenUp)
+    }
+}
+
+impl<D> Router<D> {
+    /// The process of one of the node's own servers has been reaped, or could not be made. Its
+    /// connections have already been reported closed.
+    pub fn exited(&mut self, name: &str, how: &str) {
+        let service = self.service(name);
+        let complaint = service.complaint.take();
+        let failures = match service.supervision {
+            Some(Supervision::Starting { failures }) => failures + 1,
+            _ => 0,
+        };
+        if failures == 0 || (complaint.is_none() && failures < MAX_FAILED_STARTS) {
+            return self.restart(name, failures);
+        }
+        service.supervision = Some(Supervision::GivenUp);
+        let reason = complaint.unwrap_or_else(|| {
+            format!("it failed {failures} times ({how}): node.log in TXN_HOME may say why")
+        });
+        self.fail_queue(name, &Refusal::ServerBroken { service: name.into(), reason });
+        self.list_processes_if_whole();
+    }
+
+    pub(super) fn start_if_given_up(&mut self, name: &str) {
+        if self.service(name).supervision == Some(Supervision::GivenUp) {
+            self.restart(name, 0);
+        }
+    }
+
+    fn restart(&mut self, name: &str, failures: u32) {
+        self.restarts += 1;
+        self.service(name).supervision = Some(Supervision::Starting { failures });
+        self.actions.push_back(Action::Start(name.into()));
+    }
+
+    pub(super) fn service(&mut self, name: &str) -> &mut Service<D> {
+        self.services.get_mut(name).expect("the name is reserved or registered")
+    }
+
+    pub(super) fn register(&mut self, from: Endpoint, id: u64, name: String, class: Class) {
+        let peer = &self.peers[&from];
+        let available = match self.services.get(&name) {
+            Some(service) => service.server.is_none() && peer.process_of.as_ref() == Some(&name),
+            None => is_valid(&name),
+        };
+        if !available || peer.service.is_some() {
+            return self.refuse(from, id, Refusal::NameUnavailable(shorten(&name)));
+        }
+        let service = self.services.entry(name.clone()).or_insert_with(Service::unsupervised);
+        service.server = Some(Server { endpoint: from, class, ready: false });
+        self.reply(from, id, Ok(wire::encode(&Ok::<(), Failure>(()))), Vec::new());
+        if name == tm::NAME {
+            let up = self.services.iter().filter(|(_, service)| service.is_up_with_state());
+            for service in up.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+                self.report(Report::ServerUp { service });
+            }
+        }
+        self.peer(from).service = Some(name);
+        self.list_processes_if_whole();
+    }
+
+    pub(super) fn ready(&mut self, from: Endpoint) -> Result<(), Offence> {
+        let name = self.peer(from).service.clone().ok_or("said it was ready with no name")?;
+        let service = self.service(&name);
+        let server = service.server.as_mut().expect("a registered peer is its name's server");
+        if mem::replace(&mut server.ready, true) {
+            return Ok(());
+        }
+        service.supervision = service.supervision.and(Some(Supervision::Started));
+        let queue = mem::take(&mut service.queue);
+        if service.is_up_with_state() {
+            self.report(Report::ServerUp { service: name.clone() });
+        }
+        queue.into_iter().for_each(|request| self.deliver(&name, from, request));
+        Ok(())
+    }
+
+    /// Notes why a server is about to exit. One of the node's own need not have registered.
+    pub(super) fn broken(&mut self, from: Endpoint, reason: String) -> Result<(), Offence> {
+        let peer = self.peer(from);
+        let name = peer.service.as_ref().or(peer.process_of.as_ref());
+        let name = name.cloned().ok_or("said it was broken with no name")?;
+        let service = self.service(&name);
+        // A failure's message is cut to fit in a frame.
+        service.complaint = Some(Failure::fault(reason).message);
+        if service.supervision.is_some() {
+            self.actions.push_back(Action::Retire(name));
+        }
+        Ok(())
+    }
+
+    pub(super) fn server_gone(&mut self, name: &str, owed: BTreeMap<u64, Call>) {
+        let service = self.service(name);
+        let was_up_with_state = service.is_up_with_state();
+        service.server = None;
+        // The manager hears first, so that it knows before any client can ask it to commit.
+        if was_up_with_state {
+            self.report(Report::ServerDown { service: name.into() });
+        }
+        if name == tm::NAME {
+            self.manager_gone();
+        }
+        let died = Refusal::ServerDied(name.into());
+        owed.into_values().for_each(|call| self.fail(name, call, died.clone()));
+        let service = self.service(name);
+        if service.supervision.is_some() {
+            return self.actions.push_back(Action::Retire(name.into()));
+        }
+        let broken = |reason| Refusal::ServerBroken { service: name.into(), reason };
+        let refusal = service.complaint.take().map_or(died, broken);
+        self.fail_queue(name, &refusal);
+        self.services.remove(name);
+    }
+
+    fn fail_queue(&mut self, name: &str, refusal: &Refusal) {
+        for request in mem::take(&mut self.service(name).queue) {
+            self.fail(name, request.call, refusal.clone());
+        }
+    }
+
+    pub(super) fn ask_for_processes(&mut self, from: Endpoint, id: u64) {
+        let call = Call { from, id, load: Load::of_message(0, 0) };
+        let peer = self.peer(from);
+        if !(peer.asked + call.load).within(Load::MAX_ASKED) {
+            return self.refuse(from, id, Refusal::Busy);
+        }
+        peer.asked += call.load;
+        self.awaiting_processes.push(call);
+        self.list_processes_if_whole();
+    }
+
+    fn list_processes_if_whole(&mut self) {
+        if self.awaiting_processes.is_empty()
+            || self.services.values().any(Service::is_about_to_register)
+        {
+            return;
+        }
+        let mut processes =
+            vec![Process { name: BROKER.into(), pid: self.broker_pid, class: None }];
+        processes.extend(self.services.iter().filter_map(|(name, service)| {
+            let pid = self.peers[&service.endpoint()?].pid;
+            Some(Process { name: name.clone(), pid, class: service.class() })
+        }));
+        let body = wire::encode(&Ok::<_, Failure>(processes));
+        let result =
+            if body.len() <= wire::MAX_BODY_BYTES { Ok(body) } else { Err(Refusal::TooLarge) };
+        for call in mem::take(&mut self.awaiting_processes) {
+            self.finish(call, result.clone(), Vec::new());
+        }
+    }
+}
+
+/// Names reach terminals and file names, so they are kept plain.
+fn is_valid(name: &str) -> bool {
+    name != BROKER
+        && name.len() <= wire::MAX_NAME_BYTES
+        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
