@@ -7,6 +7,8 @@
 
 pub mod bulk;
 mod connection;
+#[doc(hidden)]
+pub mod durable;
 mod error;
 pub mod mounts;
 mod node;

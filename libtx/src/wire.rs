@@ -120,7 +120,7 @@ pub enum Order {
     /// Commit has begun. From now on only a server that is answering a notice may reach a server
     /// with state. [`Report::Sealed`] follows, after every [`Report::Joined`] that came of others.
     Seal { tid: Tid },
-    /// The transaction aborts: nobody may reach a server with state. With a failure, the owner
+    /// The transaction is decided: nobody may reach a server with state. With a failure, the owner
     /// gets [`Event::Aborted`]. [`Report::Sealed`] follows.
     Revoke { tid: Tid, failure: Option<Failure> },
     /// Passes on a notice, whether or not `tid` is open. It is dropped if the server is not up,
