@@ -1,1 +1,156 @@
-//! The log manager.
+//! The log manager: one checksummed log that all servers share, with group commit.
+//!
+//! One thread takes requests in the order in which they came. So whatever a server sent before it
+//! died is in the log, or never will be, by the time that its successor reads.
+
+mod disk;
+mod error;
+mod format;
+mod index;
+mod log;
+mod recovery;
+mod ring;
+
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::{env, process};
+
+use libtx::services::lm::{self, Durability};
+use libtx::wire::ToBroker;
+use libtx::{Class, Connection, Failure, Incoming, Request, bulk, pause};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use crate::disk::Directory;
+use crate::error::{Error, Result};
+use crate::format::Key;
+use crate::log::Log;
+use crate::ring::Ring;
+
+const SEGMENT_BYTES: u32 = 512 * 1024;
+
+/// How many requests may go ahead of a sync for which someone waits.
+const MAX_BATCH: usize = 256;
+
+/// Recovers the log in `home`, and serves it until the node stops.
+pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
+    connection.register(lm::NAME, Class::NoState)?;
+    let directory = home.join(lm::NAME);
+    let mut server = Server::open(&directory).map_err(|error| error.explain(&directory))?;
+    connection.post(&ToBroker::Ready)?;
+    loop {
+        for _ in 0..MAX_BATCH {
+            match connection.receive() {
+                Ok(Incoming::Request(request)) => server.take(request),
+                Ok(Incoming::Event(_)) => {}
+                Err(error) => {
+                    server.finish_batch();
+                    let stopped = matches!(error, libtx::Error::Disconnected);
+                    return if stopped { Ok(()) } else { Err(error) };
+                }
+            }
+            let mut socket = [PollFd::new(connection.as_fd(), PollFlags::POLLIN)];
+            if poll(&mut socket, PollTimeout::ZERO) != Ok(1) {
+                break;
+            }
+        }
+        server.finish_batch();
+    }
+}
+
+struct Server {
+    directory: PathBuf,
+    log: Log<Directory>,
+    uses_ring: bool,
+    /// Requests that are written, and wait for the next sync.
+    forced: Vec<Request>,
+    forces: u64,
+    appends: u64,
+}
+
+impl Server {
+    fn open(directory: &Path) -> Result<Self> {
+        let wanted = env::var_os("TXN_IO_URING").is_none_or(|value| value != "0");
+        let ring = wanted.then(Ring::new).flatten();
+        let uses_ring = ring.is_some();
+        let mut seed = [0; 8];
+        getrandom(&mut seed, GetRandomFlags::empty()).map_err(std::io::Error::from)?;
+        let disk = Directory::open(directory, ring)?;
+        let log = Log::open(disk, SEGMENT_BYTES, u64::from_le_bytes(seed))?;
+        let directory = directory.into();
+        Ok(Self { directory, log, uses_ring, forced: Vec::new(), forces: 0, appends: 0 })
+    }
+
+    fn take(&mut self, mut request: Request) {
+        match (request.decode(), request.sender().service.clone()) {
+            (Err(failure), _) => request.fail(failure),
+            (Ok(lm::Request::Counters), _) => {
+                let mut counters = self.log.counters();
+                counters.insert("log_forces".into(), self.forces);
+                counters.insert("log_appends".into(), self.appends);
+                counters.insert("log_uses_io_uring".into(), self.uses_ring.into());
+                request.respond(Ok(counters));
+            }
+            (Ok(_), None) => request.fail(Failure::mistake(
+                "only a server may use the log: register a service name first",
+            )),
+            (Ok(lm::Request::Append { tid, data, durability }), Some(service)) => {
+                let data = match data {
+                    Some(data) => Ok(data.into_vec()),
+                    None => bulk::unpack(request.take_descriptors()).map_err(Failure::from),
+                };
+                let result = data
+                    .and_then(|data| self.with_log(|log| log.append(Key { service, tid }, &data)));
+                self.appends += u64::from(result.is_ok());
+                self.answer(request, result, durability);
+            }
+            (Ok(lm::Request::Release { tid, durability }), Some(service)) => {
+                let result = self.with_log(|log| log.release(Key { service, tid }));
+                self.answer(request, result, durability);
+            }
+            (Ok(lm::Request::Read), Some(service)) => {
+                self.force();
+                let records = self.with_log(|log| log.read(&service));
+                bulk::respond(request, records);
+            }
+        }
+    }
+
+    fn answer(&mut self, request: Request, result: Response<()>, durability: Durability) {
+        match (result, durability) {
+            (Ok(()), Durability::Forced) => self.forced.push(request),
+            (result, _) => request.respond(result),
+        }
+    }
+
+    /// One sync serves every request that waits for one.
+    fn force(&mut self) {
+        if !self.forced.is_empty() {
+            pause::point("lm-written");
+            let synced = self.log.sync().unwrap_or_else(|error| self.stop(&error));
+            self.forces += u64::from(synced);
+            self.forced.drain(..).for_each(|request| request.respond(Ok(())));
+        }
+    }
+
+    fn finish_batch(&mut self) {
+        self.force();
+        self.log.tidy().unwrap_or_else(|error| self.stop(&error));
+    }
+
+    fn with_log<T>(&mut self, work: impl FnOnce(&mut Log<Directory>) -> Result<T>) -> Response<T> {
+        work(&mut self.log).map_err(|error| match error {
+            Error::NoRoom(_) => error.explain(&self.directory),
+            _ => self.stop(&error),
+        })
+    }
+
+    /// A failure would promise the caller that its record is not in the log, which nobody knows.
+    /// Dying with the requests unanswered says just that, and leaves the rest to recovery.
+    fn stop(&self, error: &Error) -> ! {
+        eprintln!("lm: {}", error.explain(&self.directory));
+        process::exit(1)
+    }
+}
+
+type Response<T> = std::result::Result<T, Failure>;
