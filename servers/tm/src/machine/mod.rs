@@ -1,0 +1,279 @@
+//! Presumed-abort two-phase commit, as a state machine: [`Input`]s go in and [`Action`]s come out.
+//! It has no I/O and no clock. This module routes inputs; `transaction` holds the protocol.
+
+mod participant;
+mod transaction;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::SystemTime;
+
+use libtx::services::tm::Summary;
+use libtx::wire::{Notice, Order, Report};
+use libtx::{Endpoint, Failure, Outcome, Tid};
+
+use self::transaction::Transaction;
+use crate::record::CommitRecord;
+
+/// A request that waits for its answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Call(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Input {
+    Begin {
+        tid: Tid,
+        owner: Endpoint,
+        pid: i32,
+        label: String,
+        now: SystemTime,
+    },
+    Commit {
+        call: Call,
+        tid: Tid,
+        from: Endpoint,
+    },
+    Abort {
+        call: Call,
+        tid: Tid,
+        from: Endpoint,
+        failure: Option<Failure>,
+    },
+    Doom {
+        call: Call,
+        tid: Tid,
+        failure: Failure,
+    },
+    Outcome {
+        call: Call,
+        tid: Tid,
+    },
+    Forget {
+        tid: Tid,
+        from: Endpoint,
+    },
+    Resolve {
+        tid: Tid,
+        service: String,
+    },
+    Settle {
+        call: Call,
+    },
+    Report(Report),
+    /// The log held this record at start-up. These come before all other inputs.
+    Recovered {
+        tid: Tid,
+        record: CommitRecord,
+    },
+    /// The owner of a recovered transaction can no longer be waiting for its outcome.
+    Expired {
+        tid: Tid,
+    },
+    /// Answers [`Action::Force`]: the record is durable, or else it never will be.
+    Forced {
+        tid: Tid,
+        result: Result<(), Failure>,
+    },
+    /// Answers [`Action::Await`].
+    Overdue {
+        service: String,
+    },
+}
+
+/// These must be carried out in order.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Action {
+    Order(Order),
+    Reply(Call, Reply),
+    Force {
+        tid: Tid,
+        record: CommitRecord,
+    },
+    /// Release the commit record, without forcing the log.
+    Release {
+        tid: Tid,
+    },
+    /// Say when `service` has been waited for long enough, unless it comes up first.
+    Await {
+        service: String,
+    },
+    Reached(Milestone),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Reply {
+    Done,
+    Failed(Failure),
+    Outcome(Outcome),
+    /// The commits that stay unfinished.
+    Settled(Vec<(Tid, Failure)>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Milestone {
+    /// No new work can arrive, and nobody has been asked to prepare.
+    Sealed,
+    /// All have voted to commit, and the commit record is not written.
+    Voted,
+    /// It commits, and nobody has been told.
+    Committed {
+        logged: bool,
+    },
+    /// All have carried out the commit, and the owner has not been told.
+    Finished,
+    Aborted,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Machine {
+    transactions: BTreeMap<Tid, Transaction>,
+    /// The servers with state that are ready.
+    up: BTreeSet<String>,
+    settlements: Vec<Settlement>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Settlement {
+    call: Call,
+    awaited: BTreeSet<Tid>,
+    unfinished: Vec<(Tid, Failure)>,
+}
+
+impl Machine {
+    pub fn step(&mut self, input: Input) -> Vec<Action> {
+        let mut actions = Vec::new();
+        self.take(input, &mut actions);
+        for done in self.settlements.extract_if(.., |settlement| settlement.awaited.is_empty()) {
+            actions.push(Action::Reply(done.call, Reply::Settled(done.unfinished)));
+        }
+        actions
+    }
+
+    /// The transactions that have not finished.
+    pub fn list(&self) -> Vec<Summary> {
+        self.transactions.values().filter_map(Transaction::summary).collect()
+    }
+
+    /// How many transactions it knows, counting those of which it keeps only the outcome.
+    pub fn known(&self) -> usize {
+        self.transactions.len()
+    }
+
+    fn take(&mut self, input: Input, actions: &mut Vec<Action>) {
+        match input {
+            Input::Begin { tid, owner, pid, label, now } => {
+                self.transactions.insert(tid, Transaction::begin(tid, owner, pid, label, now));
+                actions.push(Action::Order(Order::Open { tid, owner }));
+            }
+            Input::Recovered { tid, record } => {
+                self.transactions.insert(tid, Transaction::recover(tid, record, actions));
+                self.update(tid, actions, |_, _| {});
+            }
+            Input::Commit { call, tid, .. }
+            | Input::Abort { call, tid, .. }
+            | Input::Outcome { call, tid }
+                if !self.transactions.contains_key(&tid) =>
+            {
+                actions.push(Action::Reply(call, Reply::Outcome(Outcome::Aborted(None))));
+            }
+            Input::Commit { call, tid, from } => {
+                self.update(tid, actions, |it, actions| it.ask_to_commit(call, from, actions));
+            }
+            Input::Abort { call, tid, from, failure } => {
+                self.update(tid, actions, |it, actions| {
+                    it.ask_to_abort(from, failure, actions);
+                    it.wait(call);
+                })
+            }
+            Input::Outcome { call, tid } => self.update(tid, actions, |it, _| it.wait(call)),
+            Input::Doom { call, tid, failure } => {
+                let marked = self.transactions.get_mut(&tid).is_some_and(|it| it.doom(failure));
+                let late = || Failure::mistake(format!("transaction {tid} is already decided"));
+                let reply = if marked { Reply::Done } else { Reply::Failed(late()) };
+                actions.push(Action::Reply(call, reply));
+            }
+            Input::Forget { tid, from } => self.update(tid, actions, |it, actions| {
+                if it.may_be_owned_by(from) {
+                    it.lose_owner(actions);
+                }
+            }),
+            Input::Expired { tid } => self.update(tid, actions, Transaction::lose_owner),
+            Input::Resolve { tid, service } if !self.transactions.contains_key(&tid) => {
+                actions.push(Action::Order(Order::Notify { tid, service, notice: Notice::Abort }));
+            }
+            Input::Resolve { tid, service } => {
+                self.update(tid, actions, |it, _| it.resolve(service));
+            }
+            Input::Settle { call } => {
+                let ending = self.transactions.iter().filter(|(_, it)| !it.is_running());
+                let awaited = ending.map(|(&tid, _)| tid).collect();
+                self.settlements.push(Settlement { call, awaited, unfinished: Vec::new() });
+                self.update_all(actions, |it, _| it.retry());
+            }
+            Input::Forced { tid, result } => {
+                self.update(tid, actions, |it, actions| it.forced(result, actions));
+            }
+            Input::Overdue { service } => self.update_all(actions, |it, _| it.give_up_on(&service)),
+            Input::Report(report) => self.take_report(report, actions),
+        }
+    }
+
+    fn take_report(&mut self, report: Report, actions: &mut Vec<Action>) {
+        match report {
+            Report::Joined { tid, service, class } => {
+                self.update(tid, actions, |it, _| it.join(service, class));
+            }
+            Report::Sealed { tid } => self.update(tid, actions, Transaction::sealed),
+            Report::Answered { tid, service, answer } => {
+                self.update(tid, actions, |it, actions| it.answered(&service, answer, actions));
+            }
+            Report::Late { tid, service } => {
+                let failure = Failure::fault(format!(
+                    "a request for the {service} server was still on its way when commit began: \
+                     wait for every response before committing"
+                ));
+                self.update(tid, actions, |it, actions| it.abort(Some(failure), actions));
+            }
+            Report::OwnerGone { tid } => self.update(tid, actions, Transaction::lose_owner),
+            Report::ServerUp { service } => {
+                self.up.insert(service.clone());
+                self.update_all(actions, |it, _| it.server_up(&service));
+            }
+            Report::ServerDown { service } => {
+                self.up.remove(&service);
+                self.update_all(actions, |it, actions| it.server_down(&service, actions));
+            }
+        }
+    }
+
+    /// Applies `change` to a transaction, if it is known, and takes it as far as it can then go.
+    fn update(
+        &mut self,
+        tid: Tid,
+        actions: &mut Vec<Action>,
+        change: impl FnOnce(&mut Transaction, &mut Vec<Action>),
+    ) {
+        let Some(transaction) = self.transactions.get_mut(&tid) else { return };
+        change(transaction, actions);
+        let Some(outcome) = transaction.advance(&self.up, actions) else { return };
+        if transaction.is_over() {
+            self.transactions.remove(&tid);
+        }
+        for settlement in &mut self.settlements {
+            if settlement.awaited.remove(&tid)
+                && let Outcome::Unfinished(failure) = &outcome
+            {
+                settlement.unfinished.push((tid, failure.clone()));
+            }
+        }
+    }
+
+    fn update_all(
+        &mut self,
+        actions: &mut Vec<Action>,
+        change: impl Fn(&mut Transaction, &mut Vec<Action>),
+    ) {
+        for tid in self.transactions.keys().copied().collect::<Vec<_>>() {
+            self.update(tid, actions, &change);
+        }
+    }
+}

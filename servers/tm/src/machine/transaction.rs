@@ -1,0 +1,412 @@
+//! The life of one transaction. Inputs only note what happened; [`Transaction::advance`] then
+//! sends whatever has become due.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::time::SystemTime;
+
+use libtx::services::tm::{State, Summary};
+use libtx::wire::{Answer, Notice, Order};
+use libtx::{Class, Endpoint, Failure, Outcome, Tid, Vote};
+
+use super::participant::{Participant, Status, Turn};
+use super::{Action, Call, Milestone, Reply};
+use crate::record::{CommitRecord, Voter};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Transaction {
+    tid: Tid,
+    label: String,
+    began: SystemTime,
+    phase: Phase,
+    owner: Owner,
+    /// The first thing that went wrong. Before the decision, it dooms the transaction.
+    failure: Option<Failure>,
+    participants: BTreeMap<String, Participant>,
+    /// Those who wait for the outcome.
+    calls: Vec<Call>,
+    /// How many `Sealed` reports the broker owes. Until then, more servers may turn out to have
+    /// joined.
+    seals_owed: u8,
+    open_at_broker: bool,
+    logged: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Phase {
+    Running,
+    Preparing,
+    /// The commit record may or may not be durable, so only the log can still abort it.
+    Forcing,
+    Committing,
+    Committed,
+    Aborted,
+}
+
+/// The outcome is kept for as long as the owner may ask for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Owner {
+    Connected {
+        endpoint: Endpoint,
+        pid: i32,
+    },
+    /// It talked to an earlier manager, and may come back on any connection.
+    CutOff,
+    Gone,
+}
+
+impl Transaction {
+    pub fn begin(tid: Tid, endpoint: Endpoint, pid: i32, label: String, now: SystemTime) -> Self {
+        Self {
+            tid,
+            label,
+            began: now,
+            phase: Phase::Running,
+            owner: Owner::Connected { endpoint, pid },
+            failure: None,
+            participants: BTreeMap::new(),
+            calls: Vec::new(),
+            seals_owed: 0,
+            open_at_broker: true,
+            logged: false,
+        }
+    }
+
+    pub fn recover(tid: Tid, record: CommitRecord, actions: &mut Vec<Action>) -> Self {
+        let absent = |Voter { service, recoverable }| {
+            actions.push(Action::Await { service: String::clone(&service) });
+            (service, Participant::new(Class::TwoPhase, Status::Absent, recoverable))
+        };
+        Self {
+            tid,
+            label: record.label,
+            began: record.began,
+            phase: Phase::Committing,
+            owner: Owner::CutOff,
+            failure: None,
+            participants: record.voters.into_iter().map(absent).collect(),
+            calls: Vec::new(),
+            seals_owed: 0,
+            open_at_broker: false,
+            logged: true,
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.phase == Phase::Running
+    }
+
+    fn may_abort(&self) -> bool {
+        matches!(self.phase, Phase::Running | Phase::Preparing)
+    }
+
+    fn all_done(&self) -> bool {
+        self.participants.values().all(Participant::is_done)
+    }
+
+    /// For a transaction with an outcome: whether nobody can need that any more.
+    pub fn is_over(&self) -> bool {
+        self.owner == Owner::Gone && self.all_done()
+    }
+
+    pub fn may_be_owned_by(&self, sender: Endpoint) -> bool {
+        match self.owner {
+            Owner::Connected { endpoint, .. } => endpoint == sender,
+            Owner::CutOff => true,
+            Owner::Gone => false,
+        }
+    }
+
+    pub fn summary(&self) -> Option<Summary> {
+        let state = match (self.phase, self.outcome()) {
+            (Phase::Running, _) => self.failure.clone().map_or(State::Running, State::Doomed),
+            (_, Some(Outcome::Unfinished(failure))) => State::Unfinished(failure),
+            (_, Some(_)) => return None,
+            (Phase::Aborted, None) => State::Aborting,
+            (_, None) => State::Committing,
+        };
+        let owner_pid = match self.owner {
+            Owner::Connected { pid, .. } => Some(pid),
+            Owner::CutOff | Owner::Gone => None,
+        };
+        let (label, participants) =
+            (self.label.clone(), self.participants.keys().cloned().collect());
+        Some(Summary { tid: self.tid, state, label, began: self.began, owner_pid, participants })
+    }
+
+    pub fn wait(&mut self, call: Call) {
+        self.calls.push(call);
+    }
+
+    pub fn ask_to_commit(&mut self, call: Call, from: Endpoint, actions: &mut Vec<Action>) {
+        if !self.may_be_owned_by(from) {
+            let message =
+                format!("only the process that began transaction {} may commit it", self.tid);
+            return actions.push(Action::Reply(call, Reply::Failed(Failure::mistake(message))));
+        }
+        self.wait(call);
+        if self.is_running() && self.failure.is_some() {
+            self.abort(None, actions);
+        } else if self.is_running() {
+            self.phase = Phase::Preparing;
+            self.seals_owed += 1;
+            actions.push(Action::Order(Order::Seal { tid: self.tid }));
+        }
+    }
+
+    pub fn ask_to_abort(
+        &mut self,
+        from: Endpoint,
+        failure: Option<Failure>,
+        actions: &mut Vec<Action>,
+    ) {
+        // An owner that did not ask must be told, and that takes a failure.
+        let unasked = !self.may_be_owned_by(from) || !self.is_running();
+        let default = || Failure::fault(format!("transaction {} was aborted on request", self.tid));
+        self.abort(failure.or_else(|| unasked.then(default)), actions);
+    }
+
+    /// Returns whether the transaction is now sure to abort.
+    pub fn doom(&mut self, failure: Failure) -> bool {
+        if self.may_abort() {
+            self.failure.get_or_insert(failure);
+        }
+        self.may_abort() || self.phase == Phase::Aborted
+    }
+
+    /// Aborts, unless it is too late.
+    pub fn abort(&mut self, failure: Option<Failure>, actions: &mut Vec<Action>) {
+        if self.may_abort() {
+            self.phase = Phase::Aborted;
+            self.failure = self.failure.take().or(failure);
+            actions.push(Action::Reached(Milestone::Aborted));
+            self.revoke(actions);
+        }
+    }
+
+    fn commit(&mut self, actions: &mut Vec<Action>) {
+        self.phase = Phase::Committing;
+        actions.push(Action::Reached(Milestone::Committed { logged: self.logged }));
+        // A server that joined now could no longer vote.
+        self.revoke(actions);
+    }
+
+    fn revoke(&mut self, actions: &mut Vec<Action>) {
+        self.seals_owed += 1;
+        actions.push(Action::Order(Order::Revoke { tid: self.tid, failure: self.failure.clone() }));
+    }
+
+    pub fn lose_owner(&mut self, actions: &mut Vec<Action>) {
+        self.owner = Owner::Gone;
+        if self.is_running() {
+            self.abort(
+                Some(Failure::fault("the process that began the transaction died")),
+                actions,
+            );
+        }
+    }
+
+    pub fn join(&mut self, service: String, class: Class) {
+        self.participants.insert(service, Participant::new(class, Status::Working, false));
+    }
+
+    pub fn sealed(&mut self, actions: &mut Vec<Action>) {
+        self.seals_owed -= 1;
+        if self.phase == Phase::Preparing {
+            actions.push(Action::Reached(Milestone::Sealed));
+        }
+    }
+
+    pub fn answered(&mut self, service: &str, answer: Answer, actions: &mut Vec<Action>) {
+        let committing = matches!(self.phase, Phase::Committing | Phase::Committed);
+        let Some(participant) = self.participants.get_mut(service) else { return };
+        let mut refusal = None;
+        participant.status = match (&participant.status, answer) {
+            (Status::Asked, Answer::Vote(Vote::ReadOnly)) => Status::Done,
+            (Status::Asked, Answer::Vote(Vote::Abort(failure))) => {
+                refusal = Some(failure);
+                Status::Done
+            }
+            (Status::Asked, Answer::Vote(vote)) => {
+                participant.recoverable = vote == Vote::Recoverable;
+                Status::Prepared
+            }
+            (Status::Asked, _) => {
+                refusal = Some(Failure::fault(format!("the {service} server did not vote")));
+                Status::Prepared
+            }
+            (Status::Told { again: true }, Answer::Unfinished(_)) if committing => Status::Prepared,
+            (Status::Told { .. }, Answer::Unfinished(failure)) if committing => {
+                Status::Stuck(failure)
+            }
+            (Status::Told { .. }, Answer::Done | Answer::Unfinished(_)) => Status::Done,
+            // A vote that an abort overtook, or an answer to a notice meant for a predecessor.
+            _ => return,
+        };
+        if refusal.is_some() {
+            self.abort(refusal, actions);
+        }
+    }
+
+    pub fn forced(&mut self, result: Result<(), Failure>, actions: &mut Vec<Action>) {
+        assert_eq!(self.phase, Phase::Forcing, "each force is answered once");
+        match result {
+            Ok(()) => {
+                self.logged = true;
+                self.commit(actions);
+            }
+            Err(failure) => {
+                self.phase = Phase::Preparing;
+                self.abort(Some(failure), actions);
+            }
+        }
+    }
+
+    /// `service` has prepared, and wants the outcome as soon as there is one.
+    pub fn resolve(&mut self, service: String) {
+        let stranger = Participant::new(Class::TwoPhase, Status::Done, false);
+        let participant = self.participants.entry(service).or_insert(stranger);
+        if matches!(participant.status, Status::Done | Status::Stuck(_)) {
+            participant.status = Status::Prepared;
+        }
+    }
+
+    pub fn retry(&mut self) {
+        self.participants.values_mut().for_each(Participant::retry);
+    }
+
+    pub fn server_up(&mut self, service: &str) {
+        if let Some(participant) = self.participants.get_mut(service)
+            && matches!(participant.status, Status::Absent | Status::Stuck(_))
+        {
+            participant.status = Status::Prepared;
+        }
+    }
+
+    pub fn server_down(&mut self, service: &str, actions: &mut Vec<Action>) {
+        if self.participants.get(service).is_none_or(Participant::is_done) {
+            return;
+        }
+        let message = format!("the {service} server died before the commit: run it again");
+        self.abort(Some(Failure::fault(message)), actions);
+        if let Some(participant) = self.participants.get_mut(service) {
+            participant.died(service, self.phase != Phase::Aborted);
+        }
+    }
+
+    pub fn give_up_on(&mut self, service: &str) {
+        if let Some(participant) = self.participants.get_mut(service) {
+            participant.give_up(service);
+        }
+    }
+
+    /// Sends what is due. Returns the outcome if there is nothing more to wait for.
+    pub fn advance(&mut self, up: &BTreeSet<String>, actions: &mut Vec<Action>) -> Option<Outcome> {
+        if self.phase == Phase::Preparing && self.seals_owed == 0 {
+            self.prepare(up, actions);
+        }
+        let notice = match self.phase {
+            Phase::Committing | Phase::Committed => Notice::Commit,
+            Phase::Aborted if self.seals_owed == 0 => Notice::Abort,
+            _ => return None,
+        };
+        let mut turns = [Turn::First, Turn::Middle, Turn::Last].into_iter();
+        let all_done = turns.all(|turn| self.tell(turn, notice, up, actions));
+        if all_done && self.phase == Phase::Committing {
+            self.phase = Phase::Committed;
+            actions.push(Action::Reached(Milestone::Finished));
+        }
+        let outcome = self.outcome()?;
+        let reply = |call| Action::Reply(call, Reply::Outcome(outcome.clone()));
+        actions.extend(self.calls.drain(..).map(reply));
+        if self.is_over() && self.logged {
+            actions.push(Action::Release { tid: self.tid });
+        }
+        // Until then the broker must know the transaction, to report the owner's death.
+        if self.owner == Owner::Gone && mem::take(&mut self.open_at_broker) {
+            actions.push(Action::Order(Order::Close { tid: self.tid }));
+        }
+        Some(outcome)
+    }
+
+    fn prepare(&mut self, up: &BTreeSet<String>, actions: &mut Vec<Action>) {
+        if self.failure.is_some() {
+            return self.abort(None, actions);
+        }
+        if !self.tell(Turn::First, Notice::Ending, up, actions) {
+            return;
+        }
+        for (service, participant) in &mut self.participants {
+            if participant.class == Class::TwoPhase && participant.status == Status::Working {
+                participant.status = Status::Asked;
+                actions.push(notify(self.tid, service, Notice::Prepare));
+            }
+        }
+        if self.participants.values().any(|participant| participant.status == Status::Asked) {
+            return;
+        }
+        actions.push(Action::Reached(Milestone::Voted));
+        let prepared = self.participants.iter().filter(|(_, it)| it.status == Status::Prepared);
+        let voters: Vec<Voter> = prepared
+            .map(|(service, it)| Voter { service: service.clone(), recoverable: it.recoverable })
+            .collect();
+        if voters.iter().any(|voter| voter.recoverable) {
+            self.phase = Phase::Forcing;
+            let record = CommitRecord { label: self.label.clone(), began: self.began, voters };
+            actions.push(Action::Force { tid: self.tid, record });
+        } else {
+            self.commit(actions);
+        }
+    }
+
+    /// Sends `notice` to those of one turn that need it. Returns whether that turn is over.
+    fn tell(
+        &mut self,
+        turn: Turn,
+        notice: Notice,
+        up: &BTreeSet<String>,
+        actions: &mut Vec<Action>,
+    ) -> bool {
+        let mut over = true;
+        for (service, participant) in
+            self.participants.iter_mut().filter(|(_, it)| it.turn() == turn)
+        {
+            if matches!(participant.status, Status::Working | Status::Asked | Status::Prepared) {
+                participant.status = if up.contains(service) {
+                    actions.push(notify(self.tid, service, notice));
+                    Status::Told { again: false }
+                } else if notice == Notice::Commit && participant.recoverable {
+                    actions.push(Action::Await { service: service.clone() });
+                    Status::Absent
+                } else {
+                    Status::Done
+                };
+            }
+            over &= participant.is_done();
+        }
+        over
+    }
+
+    fn outcome(&self) -> Option<Outcome> {
+        let mut stuck = None;
+        for participant in self.participants.values() {
+            match &participant.status {
+                Status::Asked | Status::Told { .. } | Status::Absent => return None,
+                Status::Stuck(failure) => stuck = stuck.or(Some(failure)),
+                // These wait for their turn, behind one of the above.
+                Status::Working | Status::Prepared | Status::Done => {}
+            }
+        }
+        match self.phase {
+            Phase::Committing | Phase::Committed => {
+                Some(stuck.cloned().map_or(Outcome::Committed, Outcome::Unfinished))
+            }
+            Phase::Aborted if self.seals_owed == 0 => Some(Outcome::Aborted(self.failure.clone())),
+            _ => None,
+        }
+    }
+}
+
+fn notify(tid: Tid, service: &str, notice: Notice) -> Action {
+    Action::Order(Order::Notify { tid, service: service.into(), notice })
+}
