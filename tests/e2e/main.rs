@@ -1,0 +1,21 @@
+//! End-to-end tests, through the real programs. Each has a node and directories of its own.
+//!
+//! They run as whoever starts them. `tests/run` installs what they need, and runs them as root and
+//! as an ordinary user. `TXN_TEST_PROGRAM` names another `txn` to test than the one just built.
+
+mod broker;
+mod commands;
+mod cost;
+mod crashes;
+mod everyday;
+mod harness;
+mod identity;
+mod isolation;
+mod node;
+mod operations;
+mod outside_edits;
+mod participation;
+mod processes;
+mod programs;
+mod terminal;
+mod volumes;

@@ -1,0 +1,165 @@
+//! `txn run` from an interactive shell in a real terminal, which tmux provides.
+
+use crate::harness::{Sandbox, comes_true};
+
+struct Terminal<'a> {
+    sandbox: &'a Sandbox,
+    socket: String,
+}
+
+impl<'a> Terminal<'a> {
+    fn open(sandbox: &'a Sandbox) -> Self {
+        let terminal = Self { sandbox, socket: sandbox.path("tmux").display().to_string() };
+        let shell = "env PS1='[$?] ready>' HISTFILE=/dev/null bash --norc --noprofile";
+        terminal.tmux(&["new-session", "-d", "-x", "200", "-y", "50", shell]);
+        terminal.await_prompt(0);
+        terminal
+    }
+
+    fn tmux(&self, arguments: &[&str]) -> String {
+        let tmux = ["env", "SHELL=/bin/sh", "tmux", "-f", "/dev/null", "-S", &self.socket];
+        self.sandbox.start(&[&tmux, arguments].concat()).wait().ok()
+    }
+
+    fn press(&self, key: &str) {
+        self.tmux(&["send-keys", key]);
+    }
+
+    fn enter(&self, line: &str) {
+        self.tmux(&["send-keys", "-l", line]);
+        self.press("Enter");
+    }
+
+    #[track_caller]
+    fn await_screen(&self, what: &str, shows: impl Fn(&str) -> bool) {
+        let screen = || self.tmux(&["capture-pane", "-p"]);
+        assert!(comes_true(|| shows(screen().trim_end())), "no {what:?} in:\n{}", screen());
+    }
+
+    /// Waits for a whole line, which the echo of a command is not.
+    #[track_caller]
+    fn await_line(&self, line: &str) {
+        self.await_screen(line, |screen| screen.lines().any(|shown| shown.trim_end() == line));
+    }
+
+    /// Waits until the shell asks for a command, after one that ended with `status`.
+    #[track_caller]
+    fn await_prompt(&self, status: i32) {
+        let prompt = format!("[{status}] ready>");
+        self.await_screen(&prompt, |screen| screen.ends_with(&prompt));
+    }
+}
+
+impl Drop for Terminal<'_> {
+    fn drop(&mut self) {
+        drop(self.sandbox.start(&["tmux", "-S", &self.socket, "kill-server"]).wait());
+    }
+}
+
+const ASKS: &str = r#"txn run -- sh -c 'echo early >file; echo asking; read x; echo "$x" >>file'"#;
+
+#[test]
+fn vim_commits_when_it_quits_and_aborts_when_it_fails() {
+    let sandbox = Sandbox::new();
+    sandbox.reset("echo first line >notes");
+    let before = sandbox.tree();
+    let terminal = Terminal::open(&sandbox);
+    for (quit, status) in [(":cquit", 1), (":quit", 0)] {
+        terminal.enter("clear; txn run -- vim -u NONE -i NONE -N notes");
+        terminal.await_line("first line");
+        terminal.enter(":call append(1, 'second line') | write");
+        terminal.await_screen("written", |screen| screen.contains("written"));
+        sandbox.tree().assert_untouched_since(&before);
+        terminal.enter(quit);
+        terminal.await_prompt(status);
+    }
+    assert_eq!(sandbox.sh("ls -A; cat notes"), "notes\nfirst line\nsecond line\n");
+}
+
+#[test]
+fn ctrl_c_aborts() {
+    let sandbox = Sandbox::new();
+    let before = sandbox.tree();
+    let terminal = Terminal::open(&sandbox);
+    terminal.enter(ASKS);
+    terminal.await_line("asking");
+    terminal.press("C-c");
+    terminal.await_prompt(130);
+    sandbox.tree().assert_untouched_since(&before);
+}
+
+#[test]
+fn a_program_that_handles_ctrl_c_gets_it_once_and_may_commit() {
+    let sandbox = Sandbox::new();
+    let program = r#"$| = 1; $SIG{INT} = sub { $n++; print "\ncaught\n" }; print "asking\n";
+                     1 until defined <STDIN>; open F, ">count"; print F $n"#;
+    std::fs::write(sandbox.path("scratch/program"), program).unwrap();
+    let terminal = Terminal::open(&sandbox);
+    terminal.enter("txn run -- perl $SCRATCH/program");
+    terminal.await_line("asking");
+    terminal.press("C-c");
+    terminal.await_line("caught");
+    terminal.press("Enter");
+    terminal.await_prompt(0);
+    assert_eq!(sandbox.sh("cat count"), "1");
+}
+
+#[test]
+fn ctrl_z_suspends_and_fg_resumes() {
+    let sandbox = Sandbox::new();
+    let terminal = Terminal::open(&sandbox);
+    terminal.enter(ASKS);
+    terminal.await_line("asking");
+    terminal.press("C-z");
+    terminal.await_prompt(148);
+    assert_eq!(sandbox.sh("ls"), "");
+    assert_eq!(sandbox.transactions().len(), 1);
+    terminal.enter("fg");
+    terminal.await_screen("the job's command", |screen| screen.ends_with(ASKS));
+    terminal.enter("late");
+    terminal.await_prompt(0);
+    assert_eq!(sandbox.sh("cat file"), "early\nlate\n");
+}
+
+#[test]
+fn vim_suspends_itself_and_resumes() {
+    let sandbox = Sandbox::new();
+    sandbox.reset("echo first line >notes");
+    let terminal = Terminal::open(&sandbox);
+    terminal.enter("txn run -- vim -u NONE -i NONE -N notes");
+    terminal.await_line("first line");
+    terminal.press("C-z");
+    terminal.await_prompt(148);
+    terminal.enter("fg");
+    terminal.await_line("first line");
+    terminal.enter(":s/first/only/ | wq");
+    terminal.await_prompt(0);
+    assert_eq!(sandbox.sh("ls -A; cat notes"), "notes\nonly line\n");
+}
+
+#[test]
+fn an_interactive_shell_inside_has_job_control() {
+    let sandbox = Sandbox::new();
+    let terminal = Terminal::open(&sandbox);
+    terminal.enter("PS1='inner>' txn run -- bash --norc");
+    terminal.await_line("inner>");
+    terminal.enter("sh -c 'echo waiting; read x'");
+    terminal.await_line("waiting");
+    terminal.press("C-c");
+    terminal.await_line("inner>");
+    terminal.enter("echo $? >status; exit 0");
+    terminal.await_prompt(0);
+    assert_eq!(sandbox.sh("cat status"), "130\n");
+}
+
+#[test]
+fn closing_the_terminal_aborts() {
+    let sandbox = Sandbox::new();
+    let before = sandbox.tree();
+    let terminal = Terminal::open(&sandbox);
+    terminal.enter("txn run -- sh -c 'touch file; echo sleeping; sleep 1000'");
+    terminal.await_line("sleeping");
+    drop(terminal);
+    sandbox.assert_settles();
+    sandbox.tree().assert_untouched_since(&before);
+}
