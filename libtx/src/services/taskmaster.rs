@@ -1,3 +1,45 @@
 //! The task master's interface.
 
+use std::os::fd::BorrowedFd;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Connection, Pending, Result, Tid};
+
 pub const NAME: &str = "taskmaster";
+
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// With descriptors for the report, the namespace and perhaps the command, in that order.
+    Watch,
+    Vacant,
+    Ready,
+}
+
+/// Has the processes of `tid` ended when it ends: those in the mount namespace `namespace`, those
+/// that see a view of `tid`, the one for which `command` is a pidfd, and their descendants. A
+/// process that has left the namespace before then lives on. What was ended is written to `report`.
+///
+/// No view of `tid` may be visible before this is answered, because a task master that is starting
+/// ends every process that sees a view of its node.
+pub fn watch(
+    connection: &Connection,
+    tid: Tid,
+    namespace: BorrowedFd,
+    command: Option<BorrowedFd>,
+    report: BorrowedFd,
+) -> Result<Pending<()>> {
+    let descriptors: Vec<_> = [report, namespace].into_iter().chain(command).collect();
+    connection.send(NAME, Some(tid), &Request::Watch, &descriptors)
+}
+
+/// Says that every process of `tid` has exited, which saves a search for them. It does not wait.
+pub fn vacant(connection: &Connection, tid: Tid) -> Result<()> {
+    connection.send::<()>(NAME, Some(tid), &Request::Vacant, &[]).map(drop)
+}
+
+/// Waits until the server has ended the processes that an earlier one left.
+pub fn ready(connection: &Connection) -> Result<()> {
+    connection.call(NAME, None, &Request::Ready)
+}

@@ -1,1 +1,14 @@
-//! The task master.
+//! The task master: puts processes into a transaction, and ends them when it ends.
+//!
+//! [`run`] is the server. The modules are the client's side, which runs in the process that is to
+//! enter the transaction, since only that process can change its own namespaces.
+
+mod denial;
+pub mod members;
+mod node_id;
+mod procfs;
+mod server;
+pub mod view;
+pub mod volumes;
+
+pub use server::run;

@@ -1,0 +1,138 @@
+//! The server. It is told first when a transaction ends, so by the time that the file server
+//! prepares, every file is closed and every mapping is written back.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Write};
+use std::mem;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use libtx::services::{taskmaster, tm};
+use libtx::{Class, Connection, Failure, Request, Service, Tid, Timing, pause};
+use parking_lot::{Mutex, RwLock};
+
+use crate::members::Members;
+use crate::node_id::NodeId;
+
+/// How long a stalled terminal or a full pipe may hold up the end of a transaction.
+const REPORT_PATIENCE: Duration = Duration::from_millis(500);
+
+/// Runs the task master until the node stops.
+pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
+    connection.register(taskmaster::NAME, Class::OnePhase(Timing::AtStart))?;
+    let node_id = NodeId::load(&home.join(taskmaster::NAME))?;
+    if let Some(node) = node_id.get() {
+        // Whatever transaction these belong to aborted when the last task master died.
+        if let Some(report) = Members::of_node(node).end()? {
+            writeln!(io::stderr(), "taskmaster: {report}").ok();
+        }
+    }
+    let server = Arc::new(Taskmaster {
+        connection: connection.clone(),
+        node_id: Mutex::new(node_id),
+        tasks: Mutex::default(),
+        at_work: RwLock::default(),
+    });
+    let served = libtx::serve(connection, server.clone());
+    let _alone = server.at_work.write();
+    let tasks = mem::take(&mut *server.tasks.lock());
+    thread::scope(|scope| {
+        for task in tasks.into_values().flatten() {
+            scope.spawn(|| task.end().unwrap_or_else(|failure| log(&failure)));
+        }
+    });
+    served
+}
+
+struct Taskmaster {
+    connection: Connection,
+    node_id: Mutex<NodeId>,
+    tasks: Mutex<HashMap<Tid, Vec<Task>>>,
+    /// Read-locked while tasks that have left `tasks` are ended, so that exit waits for that.
+    at_work: RwLock<()>,
+}
+
+/// One namespace of a transaction, and where to say what was ended in it.
+struct Task {
+    members: Members,
+    report: File,
+}
+
+impl Service for Taskmaster {
+    fn request(&self, mut request: Request) {
+        let response = self.answer(&mut request);
+        request.respond(response);
+    }
+
+    fn ending(&self, tid: Tid) {
+        if let Err(failure) = self.end(tid) {
+            log(&failure);
+            // A process may still be writing, so what the file server holds must not commit.
+            if let Err(error) = tm::doom(&self.connection, tid, failure) {
+                // Dying aborts every transaction in which this server takes part.
+                log(&error.into());
+                std::process::exit(1);
+            }
+        }
+    }
+
+    fn abort(&self, tid: Tid) {
+        self.end(tid).unwrap_or_else(|failure| log(&failure));
+    }
+}
+
+impl Taskmaster {
+    fn answer(&self, request: &mut Request) -> Result<(), Failure> {
+        match (request.decode()?, request.tid()) {
+            (taskmaster::Request::Ready, _) => {}
+            (_, None) => return Err(Failure::mistake("this request needs a transaction")),
+            (taskmaster::Request::Watch, Some(tid)) => {
+                let mut descriptors = request.take_descriptors().into_iter();
+                let (Some(report), Some(namespace)) = (descriptors.next(), descriptors.next())
+                else {
+                    return Err(Failure::mistake("the task master was sent too few descriptors"));
+                };
+                self.node_id.lock().set(tid.node())?;
+                let members = Members::of_transaction(tid, namespace, descriptors.next())?;
+                let task = Task { members, report: report.into() };
+                self.tasks.lock().entry(tid).or_default().push(task);
+            }
+            (taskmaster::Request::Vacant, Some(tid)) => drop(self.take(tid)),
+        }
+        Ok(())
+    }
+
+    /// Dropping a task unmounts its views, which is too slow to do under the lock.
+    fn take(&self, tid: Tid) -> Vec<Task> {
+        self.tasks.lock().remove(&tid).unwrap_or_default()
+    }
+
+    fn end(&self, tid: Tid) -> Result<(), Failure> {
+        pause::point("taskmaster-ending");
+        let _at_work = self.at_work.read();
+        self.take(tid).into_iter().map(Task::end).fold(Ok(()), Result::and)
+    }
+}
+
+impl Task {
+    fn end(mut self) -> Result<(), Failure> {
+        let Some(report) = self.members.end()? else { return Ok(()) };
+        // The descriptor's flags are shared with the user's programs, so it has to stay blocking.
+        let (written, wait) = mpsc::channel::<()>();
+        let writer = thread::Builder::new().spawn(move || {
+            self.report.write_all(format!("txn: {report}\n").as_bytes()).ok();
+            drop(written);
+        });
+        if writer.is_ok() {
+            wait.recv_timeout(REPORT_PATIENCE).ok();
+        }
+        Ok(())
+    }
+}
+
+fn log(failure: &Failure) {
+    writeln!(io::stderr(), "taskmaster: {failure}").ok();
+}

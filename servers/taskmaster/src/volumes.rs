@@ -1,0 +1,285 @@
+//! Planning what a transaction's mount namespace shows: a view over each volume, and over that,
+//! everything that was mounted below the volume, so that no mount is hidden.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use libtx::mounts::Mount;
+use libtx::services::fs::Volume;
+use libtx::text::show_path;
+use libtx::wire::MAX_DESCRIPTORS;
+use libtx::{Error, Failure, Result};
+use rustix::fs::{Access, AtFlags, CWD, FileType, StatxFlags, access, makedev, statx};
+use rustix::io::Errno;
+use rustix::mount::MountFlags;
+use rustix::process::geteuid;
+
+const SYSTEM_DIRECTORIES: [&str; 3] = ["/dev", "/proc", "/sys"];
+
+/// File systems whose files are interfaces to the kernel, not stored data.
+const PSEUDO_FILE_SYSTEMS: &str = "autofs binder binfmt_misc bpf cgroup cgroup2 configfs cpuset \
+    debugfs devpts devtmpfs efivarfs functionfs fuse.lxcfs fusectl hugetlbfs mqueue nfsd nsfs \
+    pidfs proc pstore resctrl rpc_pipefs securityfs selinuxfs smackfs sysfs tracefs";
+
+/// The mounts to make.
+#[derive(Debug)]
+pub struct Plan {
+    /// Each comes after those that it lies under.
+    pub(crate) layers: Vec<Layer>,
+    pub(crate) volumes: Vec<Volume>,
+    /// One for each device.
+    pub(crate) channel_count: usize,
+    pub(crate) home: PathBuf,
+}
+
+#[derive(Debug)]
+pub(crate) struct Layer {
+    pub path: PathBuf,
+    pub content: Content,
+}
+
+#[derive(Debug)]
+pub(crate) enum Content {
+    /// A view of the volume with this index, under the restrictions of the real mount.
+    View { volume: usize, flags: MountFlags },
+    /// What is there now, with all that is mounted below it.
+    Real,
+}
+
+/// What is found at a path.
+#[derive(Clone, Copy)]
+struct Site {
+    mount_id: u64,
+    device: u64,
+    inode: u64,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Directory,
+    File,
+    /// A socket or a device, or a directory that is closed to this user.
+    Other,
+}
+
+/// Why a path needs a decision. Where there are several reasons, the first of these counts.
+#[derive(Clone, Copy, PartialEq)]
+enum Reason {
+    Untransacted,
+    Requested,
+    MountPoint,
+}
+
+/// What the plan so far shows below a path.
+#[derive(Clone, Copy, PartialEq)]
+enum Region {
+    Outside,
+    View {
+        mount_id: u64,
+    },
+    /// Real, and inside a volume: a writable mount below it needs a view.
+    Real,
+    /// Real, with all that is mounted below it.
+    Untransacted,
+}
+
+impl Plan {
+    /// Plans views of `directories`, given this process's `mounts` and its node's `home`.
+    pub fn new(directories: &[PathBuf], home: &Path, mounts: &[Mount]) -> Result<Self> {
+        let resolve = |path: &PathBuf| fs::canonicalize(path).map_err(cannot_cover(path));
+        let directories = directories.iter().map(resolve).collect::<Result<Vec<_>>>()?;
+        let home = fs::canonicalize(home).map_err(Error::io("cannot resolve TXN_HOME"))?;
+        Self::decide(&directories, home, mounts, examine)
+    }
+
+    pub fn volumes(&self) -> &[Volume] {
+        &self.volumes
+    }
+
+    /// Whether `path` leads somewhere else once the plan is carried out.
+    pub(crate) fn covers(&self, path: &Path) -> bool {
+        self.layers.iter().any(|layer| path.starts_with(&layer.path))
+    }
+
+    /// Examines only what lies in a volume, since any other mount may be one that hangs.
+    fn decide(
+        directories: &[PathBuf],
+        home: PathBuf,
+        mounts: &[Mount],
+        examine: impl Fn(&Path) -> io::Result<Site>,
+    ) -> Result<Self> {
+        let mut reasons = BTreeMap::new();
+        reasons.extend(mounts.iter().map(|mount| (&*mount.point, Reason::MountPoint)));
+        for directory in directories {
+            check_request(directory, &home)?;
+            reasons.insert(directory, Reason::Requested);
+        }
+        let untransacted = SYSTEM_DIRECTORIES.map(Path::new).into_iter().chain([&*home]);
+        reasons.extend(untransacted.map(|path| (path, Reason::Untransacted)));
+
+        let mounts: HashMap<u64, &Mount> = mounts.iter().map(|mount| (mount.id, mount)).collect();
+        let mut plan =
+            Self { layers: Vec::new(), volumes: Vec::new(), channel_count: 0, home: home.clone() };
+        let mut enclosing: Vec<(&Path, Region)> = Vec::new();
+        for (path, reason) in reasons {
+            enclosing.retain(|(above, _)| path.starts_with(above));
+            let around = enclosing.last().map_or(Region::Outside, |(_, region)| *region);
+            if reason != Reason::Requested
+                && matches!(around, Region::Outside | Region::Untransacted)
+            {
+                continue;
+            }
+            let site = match examine(path) {
+                // It is out of reach, or under a later mount, outside the transaction too.
+                Err(error) if reason != Reason::Requested && is_unreachable(&error) => continue,
+                site => site.map_err(cannot_cover(path))?,
+            };
+            let mount = mounts.get(&site.mount_id).copied();
+            let Some(region) = choose(path, reason, around, site, mount)? else { continue };
+            match (region, mount) {
+                (Region::View { .. }, Some(mount)) => plan.add_view(path, site, mount),
+                _ if matches!(around, Region::View { .. }) => {
+                    plan.layers.push(Layer { path: path.into(), content: Content::Real });
+                }
+                _ => {}
+            }
+            enclosing.push((path, region));
+        }
+        if plan.channel_count > MAX_DESCRIPTORS {
+            return Err(mistake(format!(
+                "the volumes span {} file systems, and the limit is {MAX_DESCRIPTORS}: \
+                 name smaller directories with -v",
+                plan.channel_count
+            )));
+        }
+        Ok(plan)
+    }
+
+    fn add_view(&mut self, path: &Path, site: Site, mount: &Mount) {
+        let sibling = self.volumes.iter().find(|volume| volume.device == site.device);
+        let channel = sibling.map_or(self.channel_count, |volume| volume.channel);
+        self.channel_count = self.channel_count.max(channel + 1);
+        let content = Content::View { volume: self.volumes.len(), flags: restrictions(mount) };
+        self.layers.push(Layer { path: path.into(), content });
+        let Site { device, inode, .. } = site;
+        self.volumes.push(Volume { path: path.into(), device, inode, channel });
+    }
+}
+
+fn check_request(directory: &Path, home: &Path) -> Result<()> {
+    if directory.starts_with(home) {
+        return Err(mistake(format!(
+            "cannot cover {}: it is in the state directory {}; \
+             choose another directory, or set TXN_HOME to one elsewhere",
+            show_path(directory),
+            show_path(home)
+        )));
+    }
+    match SYSTEM_DIRECTORIES.iter().any(|system| directory == Path::new(system)) {
+        true => Err(not_storage(directory)),
+        false => Ok(()),
+    }
+}
+
+/// What to show at `path`, or `None` if the region around it already does.
+fn choose(
+    path: &Path,
+    reason: Reason,
+    around: Region,
+    site: Site,
+    mount: Option<&Mount>,
+) -> Result<Option<Region>> {
+    let shown = show_path(path);
+    let view = Region::View { mount_id: site.mount_id };
+    let is_pseudo =
+        |mount: &Mount| PSEUDO_FILE_SYSTEMS.split(' ').any(|name| name == mount.file_system);
+    Ok(Some(match (reason, mount) {
+        (Reason::Untransacted, _) => Region::Untransacted,
+        (Reason::Requested, _) if site.kind != Kind::Directory => {
+            return Err(mistake(format!(
+                "cannot cover {shown}: it is not a directory that you may enter"
+            )));
+        }
+        (Reason::Requested, _) if around == view => return Ok(None),
+        (Reason::Requested, None) => {
+            return Err(mistake(format!(
+                "cannot cover {shown}: its mount is not in the mount table; \
+                 for a chroot, first run `mount --rbind DIR DIR` on the new root"
+            )));
+        }
+        (Reason::Requested, Some(mount)) if is_pseudo(mount) => return Err(not_storage(path)),
+        (Reason::Requested, _) => view,
+        // The mount that the table lists here lies under a later one.
+        (Reason::MountPoint, None) => return Ok(None),
+        (Reason::MountPoint, Some(mount)) if mount.point != path => return Ok(None),
+        (Reason::MountPoint, Some(mount)) => match site.kind {
+            _ if mount.read_only || is_pseudo(mount) => Region::Real,
+            Kind::Other => Region::Real,
+            Kind::Directory => view,
+            Kind::File => {
+                return Err(mistake(format!(
+                    "cannot cover {shown}: it is a single file mounted inside a volume; \
+                     unmount it, make it read-only, or use -v to name volumes that leave it out"
+                )));
+            }
+        },
+    }))
+}
+
+fn restrictions(mount: &Mount) -> MountFlags {
+    let flag = |option| match option {
+        "nosuid" => MountFlags::NOSUID,
+        "nodev" => MountFlags::NODEV,
+        "noexec" => MountFlags::NOEXEC,
+        "nosymfollow" => MountFlags::NOSYMFOLLOW,
+        _ => MountFlags::empty(),
+    };
+    let read_only = mount.read_only.then_some(MountFlags::RDONLY);
+    mount.options.split(',').map(flag).chain(read_only).collect()
+}
+
+fn examine(path: &Path) -> io::Result<Site> {
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+    let wanted = StatxFlags::TYPE | StatxFlags::INO | StatxFlags::UID | StatxFlags::MNT_ID;
+    let (status, open_to_us) = match statx(CWD, path, flags, wanted) {
+        // Another user's FUSE mount answers only a call that asks for nothing.
+        Err(Errno::ACCESS) => (statx(CWD, path, flags, StatxFlags::empty())?, false),
+        status => (status?, true),
+    };
+    let may_enter =
+        || status.stx_uid == geteuid().as_raw() || access(path, Access::EXEC_OK).is_ok();
+    let kind = match FileType::from_raw_mode(status.stx_mode.into()) {
+        FileType::Directory if open_to_us && may_enter() => Kind::Directory,
+        FileType::RegularFile if open_to_us => Kind::File,
+        _ => Kind::Other,
+    };
+    let device = makedev(status.stx_dev_major, status.stx_dev_minor);
+    Ok(Site { mount_id: status.stx_mnt_id, device, inode: status.stx_ino, kind })
+}
+
+fn is_unreachable(error: &io::Error) -> bool {
+    use ErrorKind::{NotADirectory, NotFound, PermissionDenied};
+    matches!(error.kind(), NotFound | NotADirectory | PermissionDenied)
+}
+
+fn cannot_cover(path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |error| Error::io(format!("cannot cover {}", show_path(path)))(error)
+}
+
+fn not_storage(path: &Path) -> Error {
+    mistake(format!(
+        "cannot cover {}: its files belong to the kernel and cannot be rolled back; \
+         use -v to name an ordinary directory",
+        show_path(path)
+    ))
+}
+
+fn mistake(message: String) -> Error {
+    Failure::mistake(message).into()
+}
+
+#[cfg(test)]
+mod tests;
