@@ -1,1 +1,111 @@
-fn main() {}
+//! The `txn` command. Each verb has a file of its own, and `support` holds what they share.
+
+mod abort;
+mod commit;
+mod doctor;
+mod list;
+mod node;
+mod recover;
+mod run;
+mod servers;
+mod start;
+mod stats;
+mod status;
+mod stop;
+mod support;
+
+use std::env;
+use std::process::ExitCode;
+
+use clap::Parser;
+use clap::error::ErrorKind;
+
+use crate::support::output::{self, Format};
+use crate::support::{exit, target};
+
+/// Run any command all or nothing: its changes to files happen completely, or not at all
+#[derive(Parser)]
+#[command(name = "txn", version)]
+enum Verb {
+    /// Run a command, and commit its changes only if it succeeds
+    Run(run::Options),
+    /// List transactions that are running, kept or unfinished
+    List(Format),
+    /// List the paths that a transaction changes
+    Status {
+        #[command(flatten)]
+        target: target::Argument,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Commit kept work, or finish an unfinished commit
+    Commit {
+        #[command(flatten)]
+        target: target::Argument,
+        /// Overwrite edits that were made outside the transaction
+        #[arg(long)]
+        force: bool,
+    },
+    /// Abort a running transaction, or drop kept work
+    Abort(target::Argument),
+    /// Start the node, which other verbs do when they need it
+    Start,
+    /// Abort running transactions and stop the node
+    Stop,
+    /// List the node's processes
+    Servers(Format),
+    /// Show the node's counters
+    Stats(Format),
+    /// Finish the commits that a crash interrupted
+    Recover,
+    /// Check that transactions can work here, and say how to mend what cannot
+    Doctor(Format),
+    /// Be one process of the node
+    #[command(hide = true)]
+    Node { name: String },
+}
+
+fn main() -> ExitCode {
+    let is_run = env::args_os().nth(1).is_some_and(|verb| verb == "run");
+    let (misused, failed) = match is_run {
+        true => (exit::RUN_FAILED, exit::RUN_FAILED),
+        false => (exit::MISUSED, exit::FAILED),
+    };
+    let result = match Verb::try_parse() {
+        Ok(verb) => verb.carry_out(),
+        Err(help) if !help.use_stderr() => output::print(&help.to_string()),
+        Err(error) => {
+            explain_usage(&error);
+            Ok(misused)
+        }
+    };
+    ExitCode::from(result.unwrap_or_else(|error| exit::report(&error, failed)))
+}
+
+impl Verb {
+    /// Returns the exit code.
+    fn carry_out(self) -> libtx::Result<u8> {
+        match self {
+            Self::Run(options) => run::run(options),
+            Self::List(format) => list::run(format),
+            Self::Status { target, format } => status::run(target, format),
+            Self::Commit { target, force } => commit::run(target, force),
+            Self::Abort(target) => abort::run(target),
+            Self::Start => start::run(),
+            Self::Stop => stop::run(),
+            Self::Servers(format) => servers::run(format),
+            Self::Stats(format) => stats::run(format),
+            Self::Recover => recover::run(),
+            Self::Doctor(format) => doctor::run(format),
+            Self::Node { name } => node::run(&name),
+        }
+    }
+}
+
+fn explain_usage(error: &clap::Error) {
+    let text = error.to_string();
+    match error.kind() {
+        ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => output::print_to_stderr(&text),
+        _ => output::say(text.strip_prefix("error: ").unwrap_or(&text)),
+    }
+}

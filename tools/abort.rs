@@ -1,0 +1,29 @@
+//! `txn abort`: aborts a running transaction, or drops kept work.
+
+use libtx::services::fs;
+use libtx::services::tm::{self, State, Summary};
+use libtx::{Failure, Outcome, Result};
+
+use crate::commit;
+use crate::support::{self, target, target::Target};
+
+pub fn run(target: target::Argument) -> Result<u8> {
+    let connection = support::connect()?;
+    match target::find(&connection, target)? {
+        Target::Kept(kept) => fs::discard(&connection, kept.tid).map(|()| 0),
+        Target::Open(Summary { tid, state: State::Unfinished(_), .. }) => {
+            fs::discard(&connection, tid)?;
+            commit::settle(&connection, tid)
+        }
+        Target::Open(Summary { tid, .. }) => {
+            let why = Failure::fault(format!("not committed: `txn abort {tid}` was run"));
+            let refusal = match tm::abort(&connection, tid, Some(why))? {
+                Outcome::Aborted(Some(_)) => return Ok(0),
+                // The manager presumes this of whatever it has forgotten, commits included.
+                Outcome::Aborted(None) => "ended by itself meanwhile",
+                Outcome::Committed | Outcome::Unfinished(_) => "has committed",
+            };
+            Err(Failure::mistake(format!("too late: transaction {tid} {refusal}")).into())
+        }
+    }
+}

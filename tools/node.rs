@@ -1,0 +1,42 @@
+//! `txn node NAME`: the broker or one of its servers. Users never run this themselves.
+
+use std::ffi::CString;
+use std::path::Path;
+
+use libtx::services::{fs, lm, taskmaster, tm};
+use libtx::wire::ToBroker;
+use libtx::{Connection, Error, Failure, Node, Result};
+use nix::sys::prctl;
+
+pub const BROKER: &str = "broker";
+pub const SERVERS: [&str; 4] = [lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
+
+pub fn run(name: &str) -> Result<u8> {
+    let serve: fn(&Connection, &Path) -> Result<()> = match name {
+        BROKER => {
+            show_in_process_lists(name);
+            return txn_kernel::run(&SERVERS).map(|()| 0).map_err(Error::io("the broker failed"));
+        }
+        lm::NAME => txn_lm::run,
+        tm::NAME => txn_tm::run,
+        fs::NAME => txn_fs::run,
+        taskmaster::NAME => txn_taskmaster::run,
+        _ => return Err(Failure::mistake(format!("a node has no part called {name:?}")).into()),
+    };
+    show_in_process_lists(name);
+    let node = Node::from_env()?;
+    let Some(connection) = node.connect_if_running()? else { return Err(Error::Disconnected) };
+    serve(&connection, node.home()).map(|()| 0).map_err(|error| {
+        let reason = Failure::from(error).message;
+        // If the broker has gone, nobody is waiting to be told.
+        connection.post(&ToBroker::Broken { reason: reason.clone() }).ok();
+        Failure::fault(format!("the {name} server failed: {reason}")).into()
+    })
+}
+
+/// Started as `/proc/self/exe`, a server would be called `exe`.
+fn show_in_process_lists(name: &str) {
+    if let Ok(name) = CString::new(format!("txn-{name}")) {
+        prctl::set_name(&name).ok();
+    }
+}

@@ -1,0 +1,184 @@
+//! Starting the command: both sides of the exchange between `txn` and the child that it forks.
+//!
+//! 1. The child enters its namespaces, and is sent the transaction's id.
+//! 2. It mounts, and answers with a [`Mounted`] and its descriptors.
+//! 3. Once the servers have those, it is released, shows the views and executes the command.
+//!
+//! A child that fails sends a [`Failure`] and exits. One whose parent hangs up just exits.
+
+use std::ffi::{CString, OsString};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::time::Duration;
+use std::{env, io, iter};
+
+use libtx::services::fs::{self, Attachment};
+use libtx::services::taskmaster;
+use libtx::{Error, Failure, Result, Tid, Transaction, socket, text, wire};
+use nix::errno::Errno;
+use nix::unistd::{execvp, execvpe};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use txn_taskmaster::members::Members;
+use txn_taskmaster::view::Namespace;
+use txn_taskmaster::volumes::Plan;
+
+use crate::support::{exit, process};
+
+/// Room for the longest [`Failure`].
+const MAX_MESSAGE_BYTES: usize = 17 * 1024;
+
+/// Comes with the mount namespace, and then the FUSE channels.
+#[derive(Serialize, Deserialize)]
+struct Mounted {
+    mapped_ids: Option<(u32, u32)>,
+}
+
+pub struct Child {
+    pid: Pid,
+    line: Line,
+}
+
+impl Child {
+    /// `moved_to` is the working directory, if that is no longer the caller's.
+    pub fn fork(plan: &Plan, command: &[OsString], moved_to: Option<&Path>) -> Result<Self> {
+        let (pid, socket) = process::fork(|socket| {
+            let line = Line(socket);
+            let (code, failure) = match enter(&line, plan) {
+                Ok(()) => execute(command, moved_to),
+                Err(error) => (exit::RUN_FAILED, error.into()),
+            };
+            line.post::<()>(Err(failure));
+            code
+        })?;
+        Ok(Self { pid, line: Line(socket) })
+    }
+
+    pub fn pid(&self) -> Pid {
+        self.pid
+    }
+
+    /// Has the file server serve the child's views, and the task master watch it.
+    pub fn enlist(
+        &self,
+        transaction: &Transaction,
+        plan: &Plan,
+        lock_wait: Duration,
+        label: String,
+    ) -> Result<Members> {
+        let (connection, tid) = (transaction.connection(), transaction.tid());
+        self.line.post(Ok(tid));
+        let pidfd = pidfd_open(self.pid, PidfdFlags::empty());
+        let pidfd = pidfd.map_err(Error::io("cannot open a pidfd for the command"))?;
+        let (Mounted { mapped_ids }, mut channels) = self.line.receive()?;
+        if channels.is_empty() {
+            return Err(Error::Malformed("the mount namespace is missing".into()));
+        }
+        let namespace = channels.remove(0);
+        let (command, stderr) = (Some(pidfd.as_fd()), io::stderr());
+        let watched =
+            taskmaster::watch(connection, tid, namespace.as_fd(), command, stderr.as_fd())?;
+        let attachment =
+            Attachment { volumes: plan.volumes().to_vec(), lock_wait, mapped_ids, label };
+        let lent: Vec<_> = channels.iter().map(AsFd::as_fd).collect();
+        let attached = fs::attach(connection, tid, attachment, &lent);
+        drop(channels);
+        // An abort would now have the task master report a command that never ran.
+        if let Err(error) = watched.wait().and(attached) {
+            taskmaster::vacant(connection, tid).ok();
+            return Err(error);
+        }
+        Members::of_transaction(tid, namespace, Some(pidfd))
+    }
+
+    /// Lets the command start.
+    pub fn release(&self) {
+        self.line.post(Ok(()));
+    }
+
+    /// What kept the command from starting. This does not wait.
+    pub fn obstacle(&self) -> Option<Failure> {
+        if rustix::io::ioctl_fionread(&self.line.0) == Ok(0) {
+            return None;
+        }
+        self.line.receive::<()>().err().map(Failure::from)
+    }
+}
+
+/// The child's steps into the transaction.
+fn enter(line: &Line, plan: &Plan) -> Result<()> {
+    let namespace =
+        Namespace::enter().and_then(|namespace| Ok((namespace.descriptor()?, namespace)));
+    // Exiting with a message unread would reset the socket, and lose the failure.
+    let (tid, _) = line.receive::<Tid>()?;
+    let (descriptor, namespace) = namespace?;
+    let (views, channels) = namespace.mount(plan, tid)?;
+    let mounted = Mounted { mapped_ids: namespace.mapped_ids() };
+    line.send(Ok(mounted), &iter::once(descriptor).chain(channels).collect::<Vec<_>>())?;
+    line.receive::<()>()?;
+    views.show()?;
+    namespace.drop_capabilities()
+}
+
+/// Returns only if the command cannot be executed, with a shell's exit code for that.
+fn execute(command: &[OsString], moved_to: Option<&Path>) -> (u8, Failure) {
+    let c_string = |text: OsString| CString::new(text.into_vec()).expect("it came from a C string");
+    let arguments: Vec<CString> = command.iter().cloned().map(c_string).collect();
+    let Err(errno) = match moved_to {
+        None => execvp(&arguments[0], &arguments),
+        // A program that trusted the old PWD would write outside the volume.
+        Some(directory) => {
+            let assignment = |(mut name, value): (OsString, OsString)| {
+                let value = if name == "PWD" { directory.into() } else { value };
+                name.extend(["=".into(), value]);
+                c_string(name)
+            };
+            execvpe(&arguments[0], &arguments, &env::vars_os().map(assignment).collect::<Vec<_>>())
+        }
+    };
+    let name = command[0].as_bytes();
+    let (code, cause) = match errno {
+        Errno::ENOENT if !name.contains(&b'/') => (exit::NOT_FOUND, "command not found"),
+        Errno::ENOENT if Path::new(&command[0]).exists() => {
+            (exit::NOT_FOUND, "the interpreter that it names does not exist")
+        }
+        Errno::ENOENT => (exit::NOT_FOUND, errno.desc()),
+        _ => (exit::CANNOT_EXECUTE, errno.desc()),
+    };
+    (code, Failure::mistake(format!("cannot run {}: {cause}", text::show(name))))
+}
+
+/// One end of the socket between the two.
+struct Line(OwnedFd);
+
+impl Line {
+    /// For messages that are lost only if the other side has died, which shows in other ways.
+    fn post<T: Serialize>(&self, message: Result<T, Failure>) {
+        self.send(message, &[]).ok();
+    }
+
+    fn send<T: Serialize>(
+        &self,
+        message: Result<T, Failure>,
+        descriptors: &[OwnedFd],
+    ) -> Result<()> {
+        let descriptors: Vec<_> = descriptors.iter().map(AsFd::as_fd).collect();
+        let sent = socket::send(self.0.as_fd(), &wire::encode(&message), &descriptors);
+        sent.map_err(Error::io("cannot hand over the transaction's mounts"))
+    }
+
+    fn receive<T: DeserializeOwned>(&self) -> Result<(T, Vec<OwnedFd>)> {
+        let mut buffer = vec![0; MAX_MESSAGE_BYTES];
+        match socket::receive(self.0.as_fd(), &mut buffer) {
+            Ok((0, _)) | Err(Errno::ECONNRESET) => {
+                Err(Failure::fault("the command's process was killed before it started").into())
+            }
+            Ok((length, descriptors)) => {
+                Ok((wire::decode::<Result<T, Failure>>(&buffer[..length])??, descriptors))
+            }
+            Err(errno) => Err(Error::io("cannot take over the transaction's mounts")(errno)),
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! `txn run`: a command under a default transaction.
+//!
+//! This process forks the command itself, so that it inherits all that it would have from the
+//! caller. It stays outside the transaction, owns it, and stands in for the command towards the
+//! caller: it stops when the command stops, and ends as the command ended.
+
+mod launch;
+mod supervise;
+
+use std::env;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use libtx::services::taskmaster;
+use libtx::text::{show, show_path};
+use libtx::{Error, Failure, Result, Transaction, mounts};
+use txn_taskmaster::members::Members;
+use txn_taskmaster::volumes::Plan;
+
+use self::launch::Child;
+use self::supervise::{End, Supervisor};
+use crate::support::output::say;
+use crate::support::{self, duration, exit, process};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Cover DIR; may be repeated [default: the working directory]
+    #[arg(short = 'v', value_name = "DIR")]
+    volumes: Vec<PathBuf>,
+    /// Change to DIR before anything else
+    #[arg(short = 'C', value_name = "DIR")]
+    directory: Option<PathBuf>,
+    /// How long to wait for a lock: a number with ms, s, m or h
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration::parse)]
+    lock_wait: Duration,
+    /// When to commit
+    #[arg(long, value_name = "WHEN", default_value = "success")]
+    commit_on: CommitOn,
+    /// The command and its arguments
+    #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum CommitOn {
+    /// The command exits with status 0
+    Success,
+    /// The command exits with any status, but not by a signal
+    Exit,
+}
+
+pub fn run(mut options: Options) -> Result<u8> {
+    let node = support::node()?;
+    let mounts = mounts::own()?;
+    if let Some(tid) = mounts.iter().find_map(|mount| mount.view_of) {
+        return Err(Failure::mistake(format!(
+            "already inside transaction {tid}, and transactions do not nest: \
+             run the command without `txn run` to make it part of that one"
+        ))
+        .into());
+    }
+    if let Some(directory) = &options.directory {
+        let doing = format!("cannot change to {}", show_path(directory));
+        env::set_current_dir(directory).map_err(Error::io(doing))?;
+    }
+    let directory = env::current_dir().map_err(Error::io("cannot find the working directory"))?;
+    if options.volumes.is_empty() {
+        options.volumes.push(directory.clone());
+    }
+    let connection = node.connect()?;
+    let plan = Plan::new(&options.volumes, node.home(), &mounts)?;
+    supervise::adopt_orphans()?;
+
+    // The child makes its namespaces while the transaction begins.
+    let moved_to = options.directory.is_some().then_some(&*directory);
+    let child = Child::fork(&plan, &options.command, moved_to)?;
+    let label = label(&options.command);
+    let transaction = Transaction::begin(&node, &connection, &label)?;
+    let members = child.enlist(&transaction, &plan, options.lock_wait, label)?;
+    let mut supervisor = Supervisor::new(child.pid())?;
+    child.release();
+
+    let end = supervisor.wait(&transaction)?;
+    let members = if supervise::reap_all() {
+        // If this is lost, so is the node, and the outcome will say so.
+        taskmaster::vacant(&connection, transaction.tid()).ok();
+        drop(members);
+        None
+    } else {
+        Some(members)
+    };
+    let verdict = conclude(transaction, end, child.obstacle(), options.commit_on);
+    members.into_iter().for_each(end_survivors);
+    Ok(match verdict? {
+        Verdict::Exit(code) => code,
+        Verdict::Die(signal) => process::die_of(signal),
+    })
+}
+
+/// How this process is to end.
+enum Verdict {
+    Exit(u8),
+    Die(i32),
+}
+
+/// Ends the transaction. `obstacle` is what kept the command from starting, if anything did.
+fn conclude(
+    transaction: Transaction,
+    end: End,
+    obstacle: Option<Failure>,
+    commit_on: CommitOn,
+) -> Result<Verdict> {
+    let tid = transaction.tid();
+    if let (End::Exited(code), None) = (&end, &obstacle)
+        && (*code == 0 || commit_on == CommitOn::Exit)
+    {
+        return exit::after_commit(tid, transaction.commit()?, *code).map(Verdict::Exit);
+    }
+    match (end, transaction.abort()) {
+        // A shell leaves a loop on Ctrl-C only if its child died of that.
+        (End::Killed(libc::SIGINT), Some(failure)) => {
+            say(&failure.message);
+            Ok(Verdict::Die(libc::SIGINT))
+        }
+        (End::Aborted(failure), _) | (_, Some(failure)) => Err(failure.into()),
+        (End::Killed(signal), None) => Ok(Verdict::Die(signal)),
+        (End::Exited(code), None) => {
+            obstacle.iter().for_each(|obstacle| say(&obstacle.message));
+            Ok(Verdict::Exit(code))
+        }
+    }
+}
+
+/// The task master has ended the transaction's processes by now, unless it died.
+fn end_survivors(members: Members) {
+    if supervise::reap_all() {
+        return;
+    }
+    match members.end() {
+        Ok(report) => report.iter().for_each(|report| say(report)),
+        Err(error) => say(&error.to_string()),
+    }
+    supervise::reap_all();
+}
+
+/// The command line, for people to read.
+fn label(command: &[OsString]) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "%+,-./:=@_".contains(c);
+    let quote = |word: &OsString| match show(word.as_bytes()) {
+        word if !word.is_empty() && word.chars().all(is_plain) => word,
+        word if word.contains(['\\', '\'']) => format!("$'{}'", word.replace('\'', "\\'")),
+        word => format!("'{word}'"),
+    };
+    command.iter().map(quote).collect::<Vec<_>>().join(" ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_quotes_as_bash_would_read_it() {
+        let command = ["./é.sh", "-c", "", "a $b", "it's\n"].map(OsString::from);
+        assert_eq!(label(&command), r"./é.sh -c '' 'a $b' $'it\'s\n'");
+    }
+}

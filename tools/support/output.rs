@@ -1,0 +1,85 @@
+//! Writing to the user: listings on stdout, and everything else on stderr.
+
+use std::io::{self, ErrorKind, Write};
+
+use libtx::{Error, Result, text};
+use serde_json::Value;
+
+use super::json;
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// Writes each line of `message` to stderr, after the program's name.
+pub fn say(message: &str) {
+    let lines = message.lines().filter(|line| !line.is_empty());
+    print_to_stderr(&lines.map(|line| format!("txn: {}\n", tame(line))).collect::<String>());
+}
+
+pub fn print_to_stderr(text: &str) {
+    // There is nowhere to report this failure, and the exit code must still tell the outcome.
+    io::stderr().write_all(text.as_bytes()).ok();
+}
+
+/// Writes to stdout, and returns the exit code for success. A reader may stop when it likes.
+pub fn print(text: &str) -> Result<u8> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(Error::io("cannot write to standard output")(error))
+        }
+        _ => Ok(0),
+    }
+}
+
+pub fn print_json(value: impl Into<Value>) -> Result<u8> {
+    print(&json::render(&value.into()))
+}
+
+pub fn print_table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<u8> {
+    print(&table(&rows.into_iter().collect::<Vec<_>>()))
+}
+
+fn table<const N: usize>(rows: &[[String; N]]) -> String {
+    let widest = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..N - 1).map(widest).collect();
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  "));
+        tame(&(cells.collect::<String>() + &row[N - 1])) + "\n"
+    };
+    rows.iter().map(line).collect()
+}
+
+/// Whether `character` could steer a terminal.
+pub fn steers(character: char) -> bool {
+    let mut bytes = [0; 4];
+    let plain = character.encode_utf8(&mut bytes);
+    !matches!(character, ' '..='~') && text::show(plain.as_bytes()) != *plain
+}
+
+/// Escapes what could steer a terminal, and leaves alone what is escaped already.
+fn tame(line: &str) -> String {
+    let mut tamed = String::with_capacity(line.len());
+    for character in line.chars() {
+        match steers(character) {
+            true => tamed += &text::show(character.to_string().as_bytes()),
+            false => tamed.push(character),
+        }
+    }
+    tamed
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_is_aligned_and_cannot_steer_a_terminal() {
+        let rows = [["ID", "COMMAND"], ["1234", "é\x1b[2J\\n "]].map(|row| row.map(String::from));
+        assert_eq!(table(&rows), "ID    COMMAND\n1234  é\\x1b[2J\\n \n");
+    }
+}
