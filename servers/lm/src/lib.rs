@@ -10,6 +10,8 @@ mod index;
 mod log;
 mod recovery;
 mod ring;
+#[cfg(test)]
+mod tests;
 
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
