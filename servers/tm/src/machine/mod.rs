@@ -2,6 +2,8 @@
 //! It has no I/O and no clock. This module routes inputs; `transaction` holds the protocol.
 
 mod participant;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
 use std::collections::{BTreeMap, BTreeSet};
