@@ -7,11 +7,11 @@
 mod launch;
 mod supervise;
 
-use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+use std::{env, thread};
 
 use libtx::services::taskmaster;
 use libtx::text::{show, show_path};
@@ -23,6 +23,10 @@ use self::launch::Child;
 use self::supervise::{End, Supervisor};
 use crate::support::output::say;
 use crate::support::{self, duration, exit, process};
+
+/// When the broker or the manager dies, an abort does not wait for the task master. This keeps both
+/// from reporting the same processes.
+const TASKMASTER_GRACE: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -91,8 +95,11 @@ pub fn run(mut options: Options) -> Result<u8> {
     } else {
         Some(members)
     };
+    let grace = if matches!(end, End::Aborted(_)) { TASKMASTER_GRACE } else { Duration::ZERO };
     let verdict = conclude(transaction, end, child.obstacle(), options.commit_on);
-    members.into_iter().for_each(end_survivors);
+    if let Some(members) = members {
+        end_survivors(members, grace);
+    }
     Ok(match verdict? {
         Verdict::Exit(code) => code,
         Verdict::Die(signal) => process::die_of(signal),
@@ -133,16 +140,20 @@ fn conclude(
     }
 }
 
-/// The task master has ended the transaction's processes by now, unless it died.
-fn end_survivors(members: Members) {
-    if supervise::reap_all() {
-        return;
+/// Ends the transaction's processes if the task master has not done so within `grace`.
+fn end_survivors(members: Members, grace: Duration) {
+    let deadline = Instant::now() + grace;
+    while !supervise::reap_all() {
+        if Instant::now() >= deadline {
+            match members.end() {
+                Ok(report) => report.iter().for_each(|report| say(report)),
+                Err(error) => say(&error.to_string()),
+            }
+            supervise::reap_all();
+            return;
+        }
+        thread::sleep(Duration::from_millis(2));
     }
-    match members.end() {
-        Ok(report) => report.iter().for_each(|report| say(report)),
-        Err(error) => say(&error.to_string()),
-    }
-    supervise::reap_all();
 }
 
 /// The command line, for people to read.

@@ -10,6 +10,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
+use std::time::{Duration, Instant};
 
 use libtx::{Error, Result, Tid, text};
 use rustix::event::{PollFd, PollFlags, poll};
@@ -20,6 +21,7 @@ use crate::procfs::{self, NamespaceId, Process};
 
 /// On a busy machine there may always be some process that exits before it can be looked at.
 const MAX_LISTINGS: usize = 64;
+const CATCHING_TIME: Duration = Duration::from_millis(20);
 const MAX_NAMED: usize = 8;
 
 /// A rule that says which processes are to be ended.
@@ -72,11 +74,15 @@ impl Members {
         let command = command.transpose()?.flatten().filter(|command| !command.dead);
         let mut known: Found = command.map(|one| (one.key(), one)).into_iter().collect();
         let mut killed = Vec::new();
+        let mut first_round = true;
         loop {
-            let (inside, descendants) = sort_out(self.survey(&known)?);
-            if inside.is_empty() {
+            let (processes, complete) = self.survey(&known)?;
+            let (inside, descendants) = sort_out(processes);
+            if inside.is_empty() && (complete || !self.catch_newborns(&mut known)?) {
                 return Ok(known);
             }
+            let outrun = !first_round && inside.keys().any(|key| !known.contains_key(key));
+            first_round = false;
             // Only ancestry ties these to the transaction. Stopped, they fork no more, and keep the
             // children that they have until the next round has seen them.
             for process in descendants.values() {
@@ -87,6 +93,9 @@ impl Members {
                 signal(process, Signal::KILL)?;
                 killed.push(process.clone());
             }
+            if outrun {
+                self.catch_newborns(&mut known)?;
+            }
             // One that is stopped may hold up the exit of one that is killed.
             if descendants.is_empty() {
                 killed.drain(..).try_for_each(|process| wait_for_exit(&process))?;
@@ -95,9 +104,25 @@ impl Members {
         }
     }
 
-    /// Every living process. One that exits before it is looked at may have forked first, so the
-    /// list is then read again for newcomers.
-    fn survey(&self, known: &Found) -> io::Result<Vec<(Process, Place)>> {
+    /// For a while, kills each member as soon as it is born: a chain of processes that fork and
+    /// exit can stay ahead of every survey. Returns whether it caught any.
+    fn catch_newborns(&self, known: &mut Found) -> io::Result<bool> {
+        let own_namespace = procfs::own_namespace()?;
+        let (deadline, known_before) = (Instant::now() + CATCHING_TIME, known.len());
+        while Instant::now() < deadline {
+            if let Some(newest) = procfs::newest()?
+                && self.place(&newest, own_namespace)? == Some(Place::Inside)
+            {
+                signal(&newest, Signal::KILL)?;
+                known.insert(newest.key(), newest);
+            }
+        }
+        Ok(known.len() > known_before)
+    }
+
+    /// The living processes, and whether that is all of them. One that exits before it is looked at
+    /// may have forked first, so the list is read again for newcomers until a member is found.
+    fn survey(&self, known: &Found) -> io::Result<(Vec<(Process, Place)>, bool)> {
         let own_namespace = procfs::own_namespace()?;
         let mut seen = HashSet::from([std::process::id() as i32]);
         let mut processes = Vec::new();
@@ -116,10 +141,10 @@ impl Members {
                 processes.push((process, place.unwrap_or(Place::Outside)));
             }
             if !missed || processes.iter().any(|(_, place)| *place == Place::Inside) {
-                break;
+                return Ok((processes, !missed));
             }
         }
-        Ok(processes)
+        Ok((processes, false))
     }
 
     /// `None` if the process is exiting. It has then closed its files already.

@@ -51,6 +51,7 @@ impl Process {
     pub fn open(&self) -> io::Result<Option<OwnedFd>> {
         let Some(pid) = Pid::from_raw(self.pid) else { return Ok(None) };
         let opened = pidfd_open(pid, PidfdFlags::empty()).map_err(io::Error::from);
+        // The id of a thread other than a process's first is refused, and so counts as gone.
         let Some(pidfd) = present(opened)? else { return Ok(None) };
         Ok(Self::read(self.pid)?.is_some_and(|now| now.key() == self.key()).then_some(pidfd))
     }
@@ -84,6 +85,13 @@ impl Process {
 
 pub fn pids() -> io::Result<Vec<i32>> {
     numbered("/proc")
+}
+
+/// The process that was created last, unless it has gone.
+pub fn newest() -> io::Result<Option<Process>> {
+    let load = present(fs::read_to_string("/proc/loadavg"))?.unwrap_or_default();
+    let pid = load.split_whitespace().nth(4).and_then(|pid| pid.parse().ok());
+    pid.map_or(Ok(None), Process::read)
 }
 
 pub fn own_namespace() -> io::Result<NamespaceId> {
