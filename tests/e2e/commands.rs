@@ -98,8 +98,8 @@ fn list_and_status_show_a_running_transaction_and_escape_its_names() {
     assert!(!list.contains('\x1b') && !status.contains('\x1b'));
     let status = sandbox.txn(&["status", &number, "--json"]).ok();
     let status: serde_json::Value = serde_json::from_str(&status).unwrap();
-    let changes = status["changes"].as_array().unwrap().iter();
-    let kinds: Vec<_> = changes.map(|change| change["kind"].as_str().unwrap()).collect();
+    let changes = status.as_array().unwrap().iter();
+    let kinds: Vec<_> = changes.map(|change| change["change"].as_str().unwrap()).collect();
     assert_eq!(kinds, ["added", "deleted", "modified"], "{status}");
     hold.release();
     job.wait().ok();

@@ -120,7 +120,11 @@ fn crash(point: &str, victim: &str, expect: Expect) {
     if expect != Expect::Nothing {
         pause.release();
     }
-    scene.check(&job.wait(), expect);
+    let run = job.wait();
+    if !["command", "txn", "everything"].contains(&victim) {
+        assert!(matches!(run.status.code(), Some(0 | 125)), "{}", run.report());
+    }
+    scene.check(&run, expect);
 }
 
 macro_rules! victims {
