@@ -125,7 +125,7 @@ fn the_names_of_the_nodes_own_servers_cannot_be_taken() {
 #[test]
 fn a_node_that_is_short_of_descriptors_turns_work_away_and_lives() {
     let sandbox = Sandbox::new();
-    sandbox.sh("ulimit -n 400; txn start");
+    sandbox.sh("ulimit -n 400; txn servers");
     let connection = sandbox.connect();
     let before = sandbox.servers();
 

@@ -206,7 +206,7 @@ impl Sandbox {
 
     /// Connects through libtx, to a node that has this sandbox's variables.
     pub fn connect(&self) -> Connection {
-        self.txn(&["start"]).ok();
+        self.txn(&["servers"]).ok();
         self.node().connect_if_running().unwrap().expect("the node has started")
     }
 
