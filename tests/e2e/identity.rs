@@ -41,7 +41,7 @@ try:
 except ConnectionError:
     print(False)"#;
         let script = format!(
-            r#"txn start; cd "$TXN_HOME"; chmod 711 .; chmod 777 socket
+            r#"txn servers >/dev/null; cd "$TXN_HOME"; chmod 711 .; chmod 777 socket
                for id in 0 1234; do setpriv --reuid $id python3 -Ic '{greet}'; done"#
         );
         assert_eq!(sandbox.sh(&script), "True\nFalse\n");
@@ -50,14 +50,13 @@ except ConnectionError:
     #[test]
     #[ignore = "needs root"]
     fn an_immutable_file_fails_the_commit_before_anything_is_changed() {
-        let sandbox = Sandbox::new();
+        let sandbox = Sandbox::with_own_mounts();
+        sandbox.mount("-t tmpfs tmpfs volume");
         sandbox.reset("echo old | tee first frozen >last");
         let before = sandbox.tree();
         sandbox.sh("chattr +i frozen");
-        let runs = ["echo new >frozen", "rm frozen", "mv frozen moved"]
-            .map(|change| sandbox.run(&[], &format!("echo new | tee first >last; {change}")));
-        sandbox.sh("chattr -i frozen");
-        for run in runs {
+        for change in ["echo new >frozen", "rm frozen", "mv frozen moved"] {
+            let run = sandbox.run(&[], &format!("echo new | tee first >last; {change}"));
             assert!(matches!(run.status.code(), Some(1 | 125)), "{}", run.report());
             assert!(run.stderr.contains("frozen"), "{}", run.report());
         }

@@ -141,7 +141,7 @@ fn vim_suspends_itself_and_resumes() {
 fn an_interactive_shell_inside_has_job_control() {
     let sandbox = Sandbox::new();
     let terminal = Terminal::open(&sandbox);
-    terminal.enter("PS1='inner>' txn run -- bash --norc");
+    terminal.enter("txn run -- env PS1='inner>' bash --norc");
     terminal.await_line("inner>");
     terminal.enter("sh -c 'echo waiting; read x'");
     terminal.await_line("waiting");
