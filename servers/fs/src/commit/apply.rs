@@ -1,0 +1,320 @@
+//! Carries out a plan, or what a crash has left of it.
+
+use std::collections::HashSet;
+
+use libtx::{Failure, pause};
+
+use super::plan::{Move, ObjectId, Plan, Role, Source, Spot};
+use super::survey::{self, Expect, Progress};
+use super::tree::{Occupant, Tree};
+use super::{describe_clashes, edit, kept};
+use crate::Shared;
+use crate::changes::NodeId;
+use crate::disk::{self, Handle, Kind, Syncer};
+use crate::state::{Work, staged_node};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Attempt {
+    /// No step has been taken.
+    First,
+    /// Any may have been.
+    Again,
+    /// As `Again`, but edits made outside are overwritten.
+    Forced,
+}
+
+/// Returns once the volumes are on disk. `attempt` becomes `Again` before the first step.
+pub fn apply(
+    plan: &Plan,
+    work: &mut Work,
+    shared: &Shared,
+    attempt: &mut Attempt,
+) -> Result<(), Failure> {
+    let state = work.state.clone();
+    let directory = work.existing().map_err(|errno| state.failure("open", errno))?;
+    let directory = directory.as_deref();
+    drop_second_names(plan, work, directory)?;
+
+    // No view may look at a volume that is between two states.
+    let gate = shared.gate.write();
+    let forced = *attempt == Attempt::Forced;
+    let mut tree = Tree::find(plan, &work.path(), forced)?;
+    let expect = match attempt {
+        Attempt::First => Expect::Nothing,
+        Attempt::Again | Attempt::Forced => Expect::Anything { work: directory },
+    };
+    let clashes = if forced { Vec::new() } else { survey::clashes(&mut tree, expect)? };
+    if !clashes.is_empty() {
+        let tid = work.tid;
+        return Err(Failure::conflict(format!(
+            "{}both versions are kept: put that back and run `txn recover`, \
+             or overwrite it with `txn commit --force {tid}`",
+            describe_clashes("", &clashes)
+        )));
+    }
+    check_destinations(&tree)?;
+    *attempt = Attempt::Again;
+    pause::point("fs-applying");
+
+    let mut steps = Steps { tree, shared, work: directory, forced, syncer: Syncer::default() };
+    steps.widen()?;
+    steps.edit_files()?;
+    pause::point("fs-edited");
+    steps.detach()?;
+    pause::point("fs-detached");
+    plan.moves.iter().try_for_each(|step| steps.attach(step))?;
+    pause::point("fs-attached");
+    steps.finish_directories()?;
+    drop(gate);
+    pause::point("fs-applied");
+    steps.sync()
+}
+
+/// Whether anything suggests that a step of the plan has been taken.
+pub fn has_begun(plan: &Plan, work: &Work) -> Result<bool, Failure> {
+    let tree = Tree::find(plan, &work.path(), false)?;
+    let moved = plan.moves.iter().any(|step| {
+        let start =
+            if let Source::Built = step.source { Progress::Held } else { Progress::AtSource };
+        survey::progress(&tree, step) != start
+    });
+    let removed = plan.removals.iter().any(|(spot, _)| tree.occupant(spot).is_none());
+    let edited = plan.objects().any(|(id, object)| match (object.before(), tree.sighting(id)) {
+        (Some(before), Some(found)) if object.kind == Kind::Directory => {
+            !before.same_access(&found.attributes)
+        }
+        (Some(before), Some(found)) => {
+            object.edit.is_some() && !before.same_version(&found.attributes)
+        }
+        (Some(_), None) => object.kind == Kind::Directory,
+        (None, _) => false,
+    });
+    Ok(moved || removed || edited)
+}
+
+/// Until the decision, a new file is also linked where it was staged, in case the work is kept.
+fn drop_second_names(plan: &Plan, work: &Work, directory: Option<&Handle>) -> Result<(), Failure> {
+    if let Some(adopted) = plan.adopted {
+        kept::remove(&work.state, adopted)?;
+    }
+    let Some(directory) = directory else { return Ok(()) };
+    let edited = plan.objects.iter().filter(|object| object.data_edit().is_some());
+    let needed: HashSet<NodeId> = edited.filter_map(|object| object.node()).collect();
+    let is_spare = |name: &[u8]| staged_node(name).is_some_and(|node| !needed.contains(&node));
+    let removed = directory.list().and_then(|names| {
+        let mut spare = names.iter().filter(|entry| is_spare(&entry.name));
+        spare.try_for_each(|entry| directory.remove(&entry.name, Kind::File))
+    });
+    removed.map_err(|errno| work.state.failure("tidy", errno))
+}
+
+/// Not even force can put something into a directory that is gone.
+fn check_destinations(tree: &Tree) -> Result<(), Failure> {
+    let pending =
+        |step: &&Move| matches!(survey::progress(tree, step), Progress::AtSource | Progress::Held);
+    let directories = tree.plan.moves.iter().filter(pending).map(|step| step.to.directory);
+    let volumes =
+        tree.plan.roots.iter().map(|root| root.1).filter(|&id| tree.plan[id].before().is_some());
+    match volumes.chain(directories).find(|&directory| tree.sighting(directory).is_none()) {
+        Some(gone) => {
+            let failure = tree.cannot("find", gone)(disk::Errno::NOENT);
+            Err(Failure::fault(format!("{failure}: mount or create that directory again")))
+        }
+        None => Ok(()),
+    }
+}
+
+struct Steps<'a> {
+    tree: Tree<'a>,
+    shared: &'a Shared,
+    work: Option<&'a Handle>,
+    forced: bool,
+    syncer: Syncer,
+}
+
+impl<'a> Steps<'a> {
+    fn widen(&mut self) -> Result<(), Failure> {
+        for (id, object) in self.tree.plan.objects() {
+            if let (Some(permissions), Some(_)) = (object.widened, self.tree.sighting(id)) {
+                let widened = self.tree.open(id).and_then(|file| file.set_permissions(permissions));
+                widened.map_err(self.tree.cannot("change the mode of", id))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn edit_files(&mut self) -> Result<(), Failure> {
+        for (id, object) in self.tree.plan.objects() {
+            if object.kind != Kind::Directory && self.tree.sighting(id).is_some() {
+                self.edit_file(id).map_err(self.tree.cannot("write", id))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn edit_file(&mut self, id: ObjectId) -> disk::Result<()> {
+        let object = &self.tree.plan[id];
+        let (Some(edit), &Role::Existing { node, before, stays }) = (&object.edit, &object.role)
+        else {
+            return Ok(());
+        };
+        let file = self.tree.open(id)?;
+        let found = file.stat()?;
+        let mut displaced = None;
+        let mut readers_can_follow = true;
+        if let Some(data) = &edit.data {
+            let staged = edit::open_staged(self.work, node, data)?;
+            displaced = edit::open_displaced(self.work, node, data, before.size)?;
+            readers_can_follow = found.attributes.same_contents(&before)
+                && (data.saved || data.contents.displaced(before.size).iter().next().is_none());
+            edit::write_data(&file, staged.as_ref(), data, self.forced)?;
+        }
+        edit::set_attributes(&file, edit, true)?;
+        if readers_can_follow {
+            self.shared.readers.follow(&found, &file.stat()?.attributes, displaced);
+        }
+        // Once its name is removed, recovery could not find it to do this again.
+        if !stays && object.kind == Kind::File {
+            return file.sync();
+        }
+        self.syncer.add(&file, object.kind)
+    }
+
+    /// Takes everything away from the names that it loses, unless a rename will do that.
+    fn detach(&mut self) -> Result<(), Failure> {
+        let plan = self.tree.plan;
+        let at_source = |tree: &Tree, step| survey::progress(tree, step) == Progress::AtSource;
+        for step in &plan.moves {
+            if let (Source::Link(from), true) = (&step.source, at_source(&self.tree, step)) {
+                self.link(step, from).map_err(self.tree.cannot_at("create", &step.to))?;
+            }
+        }
+        let is_file = |object: ObjectId| plan[object].kind != Kind::Directory;
+        let removed_files: HashSet<&Spot> = plan
+            .removals
+            .iter()
+            .filter(|(_, object)| is_file(*object))
+            .map(|(spot, _)| spot)
+            .collect();
+        let replaces = |step: &Move| is_file(step.object) && removed_files.contains(&step.to);
+        let mut replaced = HashSet::new();
+        for step in &plan.moves {
+            if let (Source::Rename(from), true) = (&step.source, at_source(&self.tree, step)) {
+                let direct = self.can_go_directly(step, replaces(step));
+                let to = if direct { &step.to } else { &step.hold };
+                self.rename(step.object, from, to).map_err(self.tree.cannot_at("rename", from))?;
+            }
+            if replaces(step) && survey::progress(&self.tree, step) == Progress::Held {
+                replaced.insert(&step.to);
+            }
+        }
+        for (spot, object) in &plan.removals {
+            if self.tree.has(spot, *object) && !replaced.contains(spot) {
+                self.remove(spot, plan[*object].kind)
+                    .map_err(self.tree.cannot_at("remove", spot))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A rename in one step never leaves the user's file out of sight.
+    fn can_go_directly(&self, step: &Move, replaces: bool) -> bool {
+        let is_free = match self.tree.occupant(&step.to) {
+            None => true,
+            Some(Occupant::Object(object)) => replaces && object != step.object,
+            Some(Occupant::Stranger) => false,
+        };
+        let rules_out =
+            |above| above == step.object || matches!(self.tree.plan[above].role, Role::Area);
+        is_free && !self.tree.ancestry(step.to.directory).any(rules_out)
+    }
+
+    fn attach(&mut self, step: &'a Move) -> Result<(), Failure> {
+        if survey::progress(&self.tree, step) != Progress::Held {
+            return Ok(());
+        }
+        let mut attach = || match self.tree.occupant(&step.to) {
+            // A rename between two names of one file does nothing.
+            Some(Occupant::Object(object)) if object == step.object => {
+                self.tree.arrived(object, &step.to);
+                self.remove(&step.hold, Kind::File)
+            }
+            Some(Occupant::Stranger) => {
+                self.remove(&step.to, Kind::Directory)?;
+                self.rename(step.object, &step.hold, &step.to)
+            }
+            _ => self.rename(step.object, &step.hold, &step.to),
+        };
+        attach().map_err(self.tree.cannot_at("create", &step.to))
+    }
+
+    fn link(&mut self, step: &'a Move, from: &'a Spot) -> disk::Result<()> {
+        let elsewhere = self.tree.sighting(step.object).and_then(|found| found.spot);
+        let from = elsewhere.filter(|_| !self.tree.has(from, step.object)).unwrap_or(from);
+        let target = self.tree.open(step.hold.directory)?;
+        self.tree.open(from.directory)?.link(&from.name, &target, &step.hold.name)?;
+        self.tree.arrived(step.object, &step.hold);
+        Ok(())
+    }
+
+    fn rename(&mut self, object: ObjectId, from: &Spot, to: &'a Spot) -> disk::Result<()> {
+        let (source, target) = (self.tree.open(from.directory)?, self.tree.open(to.directory)?);
+        match self.tree.occupant(to) {
+            Some(_) => source.rename(&from.name, &target, &to.name)?,
+            None => source.rename_to_free(&from.name, &target, &to.name)?,
+        }
+        self.tree.arrived(object, to);
+        self.tree.vacated(from);
+        Ok(())
+    }
+
+    /// Only when forced does this remove what a directory holds.
+    fn remove(&mut self, spot: &Spot, kind: Kind) -> disk::Result<()> {
+        let directory = self.tree.open(spot.directory)?;
+        match self.forced {
+            true => directory.remove_tree(&spot.name)?,
+            false => directory.remove(&spot.name, kind)?,
+        }
+        self.tree.vacated(spot);
+        Ok(())
+    }
+
+    fn finish_directories(&mut self) -> Result<(), Failure> {
+        for (id, object) in self.tree.plan.objects().rev() {
+            let (Some(edit), Some(found)) = (&object.edit, self.tree.sighting(id)) else {
+                continue;
+            };
+            if object.kind == Kind::Directory {
+                let undisturbed =
+                    object.before().is_some_and(|before| before.mtime == found.attributes.mtime);
+                let with_mtime = undisturbed || !edit.mtime_yields;
+                let set = self
+                    .tree
+                    .open(id)
+                    .and_then(|file| edit::set_attributes(&file, edit, with_mtime));
+                set.map_err(self.tree.cannot("set the attributes of", id))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Steps that an earlier attempt took are synced too: it may not have got this far.
+    fn sync(mut self) -> Result<(), Failure> {
+        let plan = self.tree.plan;
+        let edited = plan
+            .objects()
+            .filter(|(_, object)| object.kind == Kind::Directory && object.edit.is_some());
+        let mut directories = plan.rearranged();
+        directories.extend(edited.map(|(id, _)| id));
+        directories.sort_unstable();
+        directories.dedup();
+        for id in directories {
+            if self.syncer.wants_more() && self.tree.sighting(id).is_some() {
+                let added =
+                    self.tree.open(id).and_then(|open| self.syncer.add(&open, Kind::Directory));
+                added.map_err(self.tree.cannot("sync", id))?;
+            }
+        }
+        self.syncer.finish(self.tree.roots()).map_err(self.tree.cannot("sync", plan.roots[0].1))
+    }
+}

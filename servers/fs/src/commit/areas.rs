@@ -1,0 +1,201 @@
+//! Areas: directories on a volume's own mount, from which new files can arrive by rename.
+//!
+//! The work directory serves where it can. Elsewhere a hidden directory is made in the volume. Each
+//! is first listed in the work directory, so that it is found and removed after any crash.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use libtx::Failure;
+use libtx::text::show_path;
+use rustix::fs::Access;
+use serde::{Deserialize, Serialize};
+
+use super::plan::{ObjectId, Plan, Role, Root};
+use super::planner::{HOLD_PREFIX, Site};
+use crate::changes::{ChangeSet, NodeId, join};
+use crate::disk::{self, Account, Errno, Handle, Identity, Kind, Name, OFlags, Stat, Syncer};
+use crate::format;
+use crate::state::Work;
+use crate::view::acl;
+
+const LIST: &[u8] = b"hidden";
+
+#[derive(Serialize, Deserialize)]
+struct Hidden {
+    volume: OsString,
+    /// The directory that holds it, within the volume.
+    host: Vec<u8>,
+    host_identity: Identity,
+    name: Name,
+}
+
+/// See [`ChooseSite`](super::planner::ChooseSite). If no site will do, making this one says why.
+pub fn choose_site(changes: &ChangeSet, home: &Stat, near: NodeId, group: Option<u32>) -> Site {
+    let volume = &changes.volumes[changes[near].volume];
+    let Ok(root) = Handle::open_directory(Path::new(&volume.path)) else { return Site::Home };
+    let device = changes[near].device;
+    if group.is_none()
+        && device == home.device
+        && root.stat().is_ok_and(|root| root.mount == home.mount)
+    {
+        return Site::Home;
+    }
+    let mut above: Vec<NodeId> = changes.base_ancestry(near).collect();
+    above.reverse();
+    let stays_put = |&id: &NodeId| {
+        changes[id].directory().and_then(|now| now.place.as_ref()) == changes[id].base_place()
+    };
+    let will_do = |&id: &NodeId| {
+        let Some(origin) = changes[id].origin.as_ref().map(|origin| origin.attributes) else {
+            return false;
+        };
+        let directory = root.open(&changes.base_path(id), OFlags::PATH);
+        let writable =
+            directory.and_then(|open| open.check_access(Access::WRITE_OK | Access::EXEC_OK));
+        changes[id].device == device
+            && group.is_none_or(|gid| origin.gid == gid && origin.mode & libc::S_ISGID != 0)
+            && (writable.is_ok()
+                || (Account::get().acts_for(origin.uid) && changes[id].edited.mode))
+    };
+    Site::Inside(above.into_iter().take_while(stays_put).find(will_do).unwrap_or(volume.node))
+}
+
+/// Makes the plan's areas, and fills in their identities.
+pub fn create(
+    plan: &mut Plan,
+    changes: &ChangeSet,
+    work: &mut Work,
+    syncer: &mut Syncer,
+) -> Result<Vec<(ObjectId, Handle)>, Failure> {
+    let state = work.state.clone();
+    let in_state = |errno| state.failure("write to", errno);
+    let mut areas = Vec::new();
+    if let Some(&(_, area)) = plan.roots.iter().find(|(root, _)| *root == Root::Work) {
+        areas.push((
+            area,
+            work.directory().and_then(|work| work.reopen(OFlags::PATH)).map_err(in_state)?,
+        ));
+    }
+    let mut ids = Vec::new();
+    let mut list = Vec::new();
+    for (spot, area) in plan.fixed.iter().filter(|(_, id)| matches!(plan[*id].role, Role::Area)) {
+        let host = &plan[spot.directory];
+        let (Some(node), Some(host_identity)) = (host.node(), host.identity) else { continue };
+        let volume = changes.volumes[changes[node].volume].path.clone();
+        list.push(Hidden {
+            volume,
+            host: changes.base_path(node),
+            host_identity,
+            name: spot.name.clone(),
+        });
+        ids.push(*area);
+    }
+    if !list.is_empty() {
+        write_list(work, &list).map_err(in_state)?;
+    }
+    for (area, hidden) in ids.into_iter().zip(&list) {
+        let made = hidden
+            .create(syncer)
+            .map_err(|errno| disk::failure("write to", &hidden.host_path(), errno));
+        areas.push((area, made?));
+    }
+    for (area, directory) in &areas {
+        plan[*area].identity = Some(directory.stat().map_err(in_state)?.identity);
+    }
+    Ok(areas)
+}
+
+fn write_list(work: &mut Work, list: &Vec<Hidden>) -> disk::Result<()> {
+    const DRAFT: &[u8] = b"hidden-draft";
+    let directory = work.directory()?;
+    let file = directory.create_file(DRAFT)?;
+    file.write_at(&format::encode(list), 0)?;
+    file.sync()?;
+    directory.rename(DRAFT, &directory, LIST)?;
+    directory.sync()?;
+    work.state.work.sync()
+}
+
+/// Removes the hidden directories that `directory` lists.
+pub fn remove_hidden(work: &Work, directory: &Handle) -> Result<(), Failure> {
+    let bytes = match directory.open(LIST, OFlags::RDONLY).and_then(|list| list.read_all()) {
+        Err(Errno::NOENT) => return Ok(()),
+        bytes => bytes.map_err(|errno| work.state.failure("read", errno))?,
+    };
+    let list: Vec<Hidden> = format::decode(&bytes)
+        .map_err(|why| Failure::fault(format!("{} {why}", show_path(&join(&work.path(), LIST)))))?;
+    for hidden in list {
+        let path = join(&hidden.host_path(), &hidden.name);
+        hidden.remove().map_err(|errno| disk::failure("remove", &path, errno))?;
+    }
+    directory.remove(LIST, Kind::File).map_err(|errno| work.state.failure("tidy", errno))
+}
+
+/// Removes all that a transaction has on disk, except kept work. What cannot be removed now is
+/// tried again when the server next starts.
+pub fn clean_up(work: &mut Work) -> Result<(), Failure> {
+    let state = work.state.clone();
+    let in_state = |errno| state.failure("tidy", errno);
+    let Some(directory) = work.existing().map_err(in_state)? else { return Ok(()) };
+    check_nothing_held(&directory).map_err(|errno| disk::failure("remove", &work.path(), errno))?;
+    if let Err(failure) = remove_hidden(work, &directory) {
+        let others =
+            directory.list().map_err(in_state)?.into_iter().filter(|entry| *entry.name != *LIST);
+        others
+            .into_iter()
+            .try_for_each(|entry| directory.remove_tree(&entry.name))
+            .map_err(in_state)?;
+        return Err(failure);
+    }
+    work.forget();
+    state.work.remove_tree(&work.name()).map_err(in_state)
+}
+
+/// If the log was lost during a commit, an area can hold the only name of a user's file.
+fn check_nothing_held(area: &Handle) -> disk::Result<()> {
+    let held = area.list()?.iter().any(|entry| entry.name.starts_with(HOLD_PREFIX.as_bytes()));
+    if held { Err(Errno::NOTEMPTY) } else { Ok(()) }
+}
+
+impl Hidden {
+    fn host_path(&self) -> PathBuf {
+        join(Path::new(&self.volume), &self.host)
+    }
+
+    fn open_host(&self) -> disk::Result<Handle> {
+        let host =
+            Handle::open_directory(Path::new(&self.volume))?.open(&self.host, OFlags::PATH)?;
+        if host.stat()?.identity == self.host_identity { Ok(host) } else { Err(Errno::NOENT) }
+    }
+
+    fn create(&self, syncer: &mut Syncer) -> disk::Result<Handle> {
+        let host = self.open_host()?;
+        let area = unnoticed(&host, || host.create_directory(&self.name, 0o700))?;
+        area.set_xattr(acl::DEFAULT, None)?;
+        syncer.add(&host, Kind::Directory)?;
+        Ok(area)
+    }
+
+    fn remove(&self) -> disk::Result<()> {
+        let host = self.open_host()?;
+        match host.open(&self.name, OFlags::PATH) {
+            Err(Errno::NOENT) => {}
+            area => {
+                check_nothing_held(&area?)?;
+                unnoticed(&host, || host.remove_tree(&self.name))?;
+            }
+        }
+        host.sync()
+    }
+}
+
+/// Changes an entry of `directory` but not its mtime, if the user may set that.
+fn unnoticed<T>(directory: &Handle, change: impl FnOnce() -> disk::Result<T>) -> disk::Result<T> {
+    let before = directory.stat()?.attributes;
+    let changed = change()?;
+    if Account::get().acts_for(before.uid) {
+        directory.set_times(None, Some(before.mtime))?;
+    }
+    Ok(changed)
+}

@@ -1,0 +1,143 @@
+//! Kept work: a change set whose commit was refused, on disk with its staged files.
+
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use libtx::services::fs::Kept;
+use libtx::text::show_path;
+use libtx::{Failure, Tid};
+
+pub use super::rebase::{locks_for, rebase};
+use super::{areas, describe_clashes};
+use crate::changes::ChangeSet;
+use crate::disk::{self, Errno, Handle, Kind, OFlags, Syncer};
+use crate::format;
+use crate::state::{self, State, Work, staged_name, staged_node};
+
+const ABOUT: &[u8] = b"about";
+const CHANGES: &[u8] = b"changes";
+
+/// What the user is told when the work of `tid` is kept because of `clashes`.
+pub fn refusal(tid: Tid, clashes: &[PathBuf]) -> Failure {
+    Failure::conflict(format!(
+        "{}your changes are kept: `txn status {tid}` lists them, `txn commit --force {tid}` \
+         overwrites the outside edit with them, `txn abort {tid}` drops them",
+        describe_clashes("not committed: ", clashes)
+    ))
+}
+
+/// Turns a work directory into kept work, and returns what to tell the user.
+pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &[PathBuf]) -> Failure {
+    changes.prune();
+    let about = Kept {
+        tid: work.tid,
+        label: label.into(),
+        since: SystemTime::now(),
+        volumes: changes.volumes.iter().map(|volume| volume.path.clone()).collect(),
+        reason: describe_clashes("", &clashes[..1]).trim_end().into(),
+    };
+    match store(work, &changes, &about) {
+        Ok(()) => refusal(work.tid, clashes),
+        Err(failure) => {
+            let clashes = describe_clashes("not committed: ", clashes);
+            Failure::conflict(format!("{clashes}your changes could not be kept: {failure}"))
+        }
+    }
+}
+
+fn store(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failure> {
+    let state = work.state.clone();
+    let in_state = |errno| state.failure("write to", errno);
+    let directory = work.directory().map_err(in_state)?;
+    if let Err(failure) = areas::remove_hidden(work, &directory) {
+        eprintln!("fs: {failure}");
+    }
+    let store = || {
+        let mut syncer = Syncer::default();
+        for entry in directory.list()? {
+            let node = staged_node(&entry.name).and_then(|node| changes.get(node));
+            if node.and_then(|node| node.contents()).is_some_and(|contents| contents.staged) {
+                syncer.add(&directory.open(&entry.name, OFlags::PATH)?, Kind::File)?;
+            } else {
+                directory.remove_tree(&entry.name)?;
+            }
+        }
+        for (name, bytes) in [(CHANGES, format::encode(changes)), (ABOUT, format::encode(about))] {
+            let file = directory.create_file(name)?;
+            file.write_at(&bytes, 0)?;
+            syncer.add(&file, Kind::File)?;
+        }
+        syncer.add(&directory, Kind::Directory)?;
+        syncer.finish([&*directory])?;
+        state.work.rename(&work.name(), &state.kept, &work.name())?;
+        state.kept.sync()
+    };
+    store().map_err(in_state)?;
+    work.forget();
+    Ok(())
+}
+
+/// Work that cannot be read is listed too, with that as its reason.
+pub fn list(state: &State) -> Result<Vec<Kept>, Failure> {
+    let mut tids =
+        state::transactions_in(&state.kept).map_err(|errno| state.failure("list", errno))?;
+    tids.sort_unstable();
+    let unreadable = |tid, failure: Failure| {
+        let (label, volumes) = Default::default();
+        Kept { tid, label, since: SystemTime::UNIX_EPOCH, volumes, reason: failure.message }
+    };
+    let about = |tid| read(state, tid, ABOUT).unwrap_or_else(|failure| unreadable(tid, failure));
+    Ok(tids.into_iter().map(about).collect())
+}
+
+pub fn load(state: &State, tid: Tid) -> Result<ChangeSet, Failure> {
+    read(state, tid, CHANGES)
+}
+
+fn read<T: serde::de::DeserializeOwned>(
+    state: &State,
+    tid: Tid,
+    name: &[u8],
+) -> Result<T, Failure> {
+    let path = state.path.join("kept").join(tid.to_token());
+    let bytes = open(state, tid)?.open(name, OFlags::RDONLY).and_then(|file| file.read_all());
+    let bytes = bytes.map_err(|errno| disk::failure("read", &path, errno))?;
+    format::decode(&bytes)
+        .map_err(|why| Failure::fault(format!("the work in {} {why}", show_path(&path))))
+}
+
+pub fn open(state: &State, tid: Tid) -> Result<Handle, Failure> {
+    state.kept.open(tid.to_token().as_bytes(), OFlags::PATH).map_err(|errno| match errno {
+        Errno::NOENT => {
+            Failure::mistake(format!("transaction {tid} has no work here: see `txn list`"))
+        }
+        errno => state.failure("read", errno),
+    })
+}
+
+/// Gives `work` the staged files of the kept work `tid`, which keeps them too.
+pub fn share_staged(work: &mut Work, tid: Tid, changes: &ChangeSet) -> Result<(), Failure> {
+    let source = open(&work.state, tid)?;
+    let staged =
+        changes.nodes().filter(|(_, node)| node.contents().is_some_and(|file| file.staged));
+    let linked = work.directory().and_then(|target| {
+        staged
+            .map(|(id, _)| staged_name(id))
+            .try_for_each(|name| source.link(&name, &target, &name))
+    });
+    linked.map_err(|errno| work.state.failure("write to", errno))
+}
+
+/// Drops kept work at one stroke, if it is there.
+pub fn remove(state: &State, tid: Tid) -> Result<(), Failure> {
+    let name = tid.to_token().into_bytes();
+    let remove = || {
+        match state.kept.rename(&name, &state.work, &name) {
+            Err(Errno::NOENT) => {}
+            renamed => renamed?,
+        }
+        state.kept.sync()?;
+        state.work.remove_tree(&name)
+    };
+    remove().map_err(|errno| state.failure("remove kept work from", errno))
+}

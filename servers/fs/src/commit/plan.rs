@@ -1,0 +1,252 @@
+//! A plan: all that is needed to carry out a commit, as the log stores it.
+//!
+//! It holds no paths below the volumes. A step names a spot, which is a name in an object, and an
+//! object is known by its identity. So the plan stays true however many of its steps are done.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsString;
+use std::ops::{Index, IndexMut};
+use std::path::PathBuf;
+
+use libtx::Tid;
+use libtx::services::fs::{Change, ChangeKind};
+use serde::{Deserialize, Serialize};
+
+use crate::changes::{Contents, NodeId, XattrEdit, join};
+use crate::disk::{Attributes, Identity, Kind, Name, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ObjectId(pub usize);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Plan {
+    pub objects: Vec<Object>,
+    pub roots: Vec<(Root, ObjectId)>,
+    /// Objects that stay where they are.
+    pub fixed: Vec<(Spot, ObjectId)>,
+    /// Outermost destination first.
+    pub moves: Vec<Move>,
+    /// Innermost first.
+    pub removals: Vec<(Spot, ObjectId)>,
+    /// Kept work that this commit takes the place of.
+    pub adopted: Option<Tid>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Root {
+    Volume(OsString),
+    /// The transaction's work directory.
+    Work,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Object {
+    pub role: Role,
+    pub kind: Kind,
+    /// `None` until prepare has made it.
+    pub identity: Option<Identity>,
+    /// Permissions that let the owner carry out the plan, where the object's own would not.
+    pub widened: Option<u32>,
+    pub edit: Option<Box<Edit>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Role {
+    /// It is in a volume. `stays` says that the plan leaves it one of the names that it mentions.
+    Existing {
+        node: NodeId,
+        before: Attributes,
+        stays: bool,
+    },
+    New(NodeId),
+    /// A directory on a volume's mount, for what is on its way in or between two names.
+    Area,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Spot {
+    pub directory: ObjectId,
+    pub name: Name,
+}
+
+/// Gives an object a name that it did not have.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Move {
+    pub object: ObjectId,
+    pub source: Source,
+    /// Where it waits until `to` is free.
+    pub hold: Spot,
+    pub to: Spot,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Source {
+    /// Prepare builds it at its hold.
+    Built,
+    Rename(Spot),
+    Link(Spot),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Edit {
+    pub data: Option<DataEdit>,
+    pub owner: Option<(u32, u32)>,
+    pub permissions: Option<u32>,
+    pub xattrs: BTreeMap<Name, XattrEdit>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// The mtime only says when the entries of a directory changed. It gives way to other writers'.
+    pub mtime_yields: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DataEdit {
+    pub contents: Contents,
+    pub size: u64,
+    /// Whether prepare saved the bytes that this displaces.
+    pub saved: bool,
+}
+
+impl Object {
+    pub fn before(&self) -> Option<&Attributes> {
+        match &self.role {
+            Role::Existing { before, .. } => Some(before),
+            Role::New(_) | Role::Area => None,
+        }
+    }
+
+    pub fn node(&self) -> Option<NodeId> {
+        match self.role {
+            Role::Existing { node, .. } | Role::New(node) => Some(node),
+            Role::Area => None,
+        }
+    }
+
+    pub fn data_edit(&self) -> Option<&DataEdit> {
+        self.edit.as_ref()?.data.as_ref()
+    }
+}
+
+impl Move {
+    pub fn source_spot(&self) -> Option<&Spot> {
+        match &self.source {
+            Source::Built => None,
+            Source::Rename(spot) | Source::Link(spot) => Some(spot),
+        }
+    }
+}
+
+impl Plan {
+    pub fn objects(&self) -> impl DoubleEndedIterator<Item = (ObjectId, &Object)> {
+        self.objects.iter().enumerate().map(|(index, object)| (ObjectId(index), object))
+    }
+
+    pub fn volumes(&self) -> Vec<PathBuf> {
+        let path = |(root, _): &(Root, _)| match root {
+            Root::Volume(path) => Some(path.into()),
+            Root::Work => None,
+        };
+        self.roots.iter().filter_map(path).collect()
+    }
+
+    /// Each spot with each object that may be there, at some time from prepare to the end.
+    pub fn candidates(&self) -> impl Iterator<Item = (&Spot, ObjectId)> {
+        let moves = self.moves.iter().flat_map(|step| {
+            step.source_spot()
+                .into_iter()
+                .chain([&step.hold, &step.to])
+                .map(|spot| (spot, step.object))
+        });
+        self.fixed.iter().chain(&self.removals).map(|(spot, object)| (spot, *object)).chain(moves)
+    }
+
+    /// The directories whose entries change.
+    pub fn rearranged(&self) -> Vec<ObjectId> {
+        let moves = self.moves.iter().flat_map(|step| {
+            let from = if let Source::Rename(from) = &step.source { Some(from) } else { None };
+            from.into_iter().chain([&step.hold, &step.to])
+        });
+        let spots = moves.chain(self.removals.iter().map(|(spot, _)| spot));
+        let mut directories: Vec<ObjectId> = spots.map(|spot| spot.directory).collect();
+        directories.sort_unstable();
+        directories.dedup();
+        directories
+    }
+
+    /// What the plan changes. Of a new tree, only the top is listed.
+    pub fn summary(&self) -> Vec<Change> {
+        let paths = Paths::new(self);
+        let change = |path: PathBuf, object: ObjectId, kind| Change {
+            path: path.into(),
+            kind,
+            directory: self[object].kind == Kind::Directory,
+        };
+        let moves = self.moves.iter().map(|step| {
+            let kind = match &step.source {
+                Source::Rename(from) => ChangeKind::Renamed { from: paths.spot(from).into() },
+                Source::Built | Source::Link(_) => ChangeKind::Added,
+            };
+            change(paths.spot(&step.to), step.object, kind)
+        });
+        let removals =
+            self.removals.iter().map(|(at, id)| change(paths.spot(at), *id, ChangeKind::Deleted));
+        let edits = self.objects().filter_map(|(id, object)| {
+            let edit = object.edit.as_ref().filter(|_| object.before().is_some())?;
+            let kind = match edit.data {
+                Some(_) => ChangeKind::Modified,
+                None if edit.mtime_yields && edit.permissions.is_none() => return None,
+                None => ChangeKind::Attributes,
+            };
+            Some(change(paths.object(id), id, kind))
+        });
+        let mut changes: Vec<Change> = moves.chain(removals).chain(edits).collect();
+        changes.sort();
+        changes
+    }
+}
+
+/// Paths for people: where existing objects start, and where new ones end.
+pub struct Paths<'a> {
+    plan: &'a Plan,
+    spots: HashMap<ObjectId, &'a Spot>,
+}
+
+impl<'a> Paths<'a> {
+    pub fn new(plan: &'a Plan) -> Self {
+        let moves =
+            plan.moves.iter().map(|step| (step.object, step.source_spot().unwrap_or(&step.to)));
+        let others = plan.removals.iter().chain(&plan.fixed).map(|(spot, object)| (*object, spot));
+        Self { plan, spots: others.chain(moves).collect() }
+    }
+
+    pub fn spot(&self, spot: &Spot) -> PathBuf {
+        join(&self.object(spot.directory), &spot.name)
+    }
+
+    pub fn object(&self, mut object: ObjectId) -> PathBuf {
+        let mut names = Vec::new();
+        while let Some(spot) = self.spots.get(&object) {
+            names.push(&spot.name);
+            object = spot.directory;
+        }
+        let root = match self.plan.roots.iter().find(|(_, root)| *root == object) {
+            Some((Root::Volume(path), _)) => PathBuf::from(path),
+            _ => PathBuf::from("the transaction's work directory in TXN_HOME"),
+        };
+        names.iter().rev().fold(root, |path, name| join(&path, name))
+    }
+}
+
+impl Index<ObjectId> for Plan {
+    type Output = Object;
+
+    fn index(&self, id: ObjectId) -> &Object {
+        &self.objects[id.0]
+    }
+}
+
+impl IndexMut<ObjectId> for Plan {
+    fn index_mut(&mut self, id: ObjectId) -> &mut Object {
+        &mut self.objects[id.0]
+    }
+}

@@ -1,0 +1,188 @@
+//! Tells a plan's own work from edits made outside: the clashes that must stop it.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use libtx::Failure;
+
+use super::edit;
+use super::plan::{Edit, Move, Object, ObjectId, Paths, Role, Source, Spot};
+use super::tree::{Occupant, Tree};
+use crate::changes::join;
+use crate::disk::{self, Attributes, Handle, Kind};
+use crate::view::{CAPABILITIES, acl};
+
+/// How much of the plan may have been carried out.
+#[derive(Clone, Copy)]
+pub enum Expect<'a> {
+    Nothing,
+    /// Any of it. The work directory has the bytes to compare with.
+    Anything {
+        work: Option<&'a Handle>,
+    },
+}
+
+/// How far a move has got.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Progress {
+    AtSource,
+    Held,
+    Done,
+    /// It is at none of its spots.
+    Lost,
+}
+
+pub fn progress(tree: &Tree, step: &Move) -> Progress {
+    let has = |spot| tree.has(spot, step.object);
+    match &step.source {
+        _ if has(&step.hold) => Progress::Held,
+        Source::Rename(from) if has(from) => Progress::AtSource,
+        _ if has(&step.to) => Progress::Done,
+        Source::Link(_) if tree.sighting(step.object).is_some() => Progress::AtSource,
+        _ => Progress::Lost,
+    }
+}
+
+/// The paths at which the volumes are not as the plan, or a part of it, would have left them.
+pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure> {
+    let plan = tree.plan;
+    let untouched = matches!(expect, Expect::Nothing);
+    let made = |object: ObjectId| plan[object].identity.is_some();
+    // What is new is missed only before apply. Later it may have arrived and been removed.
+    let required = |object: ObjectId| {
+        made(object) && (untouched || !matches!(plan[object].role, Role::New(_)))
+    };
+    // Of a missing tree, only the top is reported.
+    let missing = |tree: &Tree, spot: &Spot, object| {
+        !tree.has(spot, object) && tree.sighting(spot.directory).is_some()
+    };
+    let mut objects: Vec<ObjectId> = Vec::new();
+    let mut spots: Vec<&Spot> = Vec::new();
+
+    objects.extend(
+        plan.roots.iter().map(|root| root.1).filter(|&id| made(id) && tree.sighting(id).is_none()),
+    );
+    let removals = plan.removals.iter().filter(|_| untouched);
+    for (spot, object) in plan.fixed.iter().chain(removals) {
+        spots.extend((required(*object) && missing(tree, spot, *object)).then_some(spot));
+    }
+    for step in &plan.moves {
+        let progress = progress(tree, step);
+        let start = step.source_spot().unwrap_or(&step.hold);
+        if required(step.object)
+            && missing(tree, start, step.object)
+            && (untouched || progress == Progress::Lost)
+        {
+            spots.push(step.source_spot().unwrap_or(&step.to));
+        }
+        let pending = matches!(progress, Progress::AtSource | Progress::Held);
+        let taken = match tree.occupant(&step.to) {
+            Some(Occupant::Stranger) => pending || untouched,
+            Some(Occupant::Object(object)) => untouched && object == step.object,
+            None => pending && !untouched && tree.sighting(step.to.directory).is_none(),
+        };
+        spots.extend(taken.then_some(&step.to));
+    }
+
+    let removed: HashSet<ObjectId> = plan.removals.iter().map(|(_, object)| *object).collect();
+    let mut strangers = Vec::new();
+    for (id, object) in plan.objects() {
+        let (Some(before), Some(found)) = (object.before(), tree.sighting(id)) else { continue };
+        let found = found.attributes;
+        let is_removed = removed.contains(&id);
+        let intact = match untouched {
+            true => is_unchanged(object, before, &found),
+            false => is_on_its_way(object, before, &found, is_removed),
+        };
+        let cannot_read = tree.cannot("read", id);
+        if !(intact && is_edit_safe(tree, id, &found, expect).map_err(&cannot_read)?) {
+            objects.push(id);
+        }
+        if is_removed && object.kind == Kind::Directory {
+            for entry in
+                tree.open(id).and_then(|directory| directory.list()).map_err(cannot_read)?
+            {
+                let spot = Spot { directory: id, name: entry.name };
+                if !matches!(tree.occupant(&spot), Some(Occupant::Object(_))) {
+                    strangers.push(spot);
+                }
+            }
+        }
+    }
+
+    if objects.is_empty() && spots.is_empty() && strangers.is_empty() {
+        return Ok(Vec::new());
+    }
+    let paths = Paths::new(plan);
+    let spots =
+        spots.into_iter().chain(&strangers).map(|at| join(&paths.object(at.directory), &at.name));
+    let mut found: Vec<PathBuf> = objects.iter().map(|&id| paths.object(id)).chain(spots).collect();
+    found.sort();
+    found.dedup();
+    Ok(found)
+}
+
+/// Others may change the entries of a directory, and any attribute that the plan leaves alone.
+fn is_unchanged(object: &Object, before: &Attributes, found: &Attributes) -> bool {
+    if object.kind != Kind::Directory {
+        return before.same_version(found);
+    }
+    let sets_access = object.edit.as_ref().is_some_and(|edit| edit.permissions.is_some());
+    !(sets_access || object.widened.is_some()) || before.same_access(found)
+}
+
+/// Whether each attribute that is at stake has a value that the plan gives it at some time.
+fn is_on_its_way(
+    object: &Object,
+    before: &Attributes,
+    found: &Attributes,
+    is_removed: bool,
+) -> bool {
+    let unedited = Edit::default();
+    let edit = object.edit.as_deref().unwrap_or(&unedited);
+    let is_file = object.kind != Kind::Directory;
+    // The kernel clears the setuid and setgid bits as it sees fit.
+    let permissions = [Some(before.mode), object.widened, edit.permissions];
+    let access = permissions.iter().flatten().any(|mode| (mode ^ found.mode) & 0o1777 == 0)
+        && [Some((before.uid, before.gid)), edit.owner].contains(&Some((found.uid, found.gid)));
+    // Who does not own a file can only set its time to now.
+    let any_time = edit.mtime.is_some() && !disk::Account::get().acts_for(found.uid);
+    let contents = found.size == before.size
+        && (any_time || [Some(before.mtime), edit.mtime].contains(&Some(found.mtime)));
+    let access_counts = edit.permissions.is_some() || (is_removed && is_file);
+    let contents_count = is_file && edit.data.is_none() && (is_removed || edit.mtime.is_some());
+    (access || !access_counts) && (contents || !contents_count)
+}
+
+/// Whether the bytes and extended attributes that the edit overwrites are the old or the new ones.
+fn is_edit_safe(
+    tree: &mut Tree,
+    id: ObjectId,
+    found: &Attributes,
+    expect: Expect,
+) -> disk::Result<bool> {
+    let object = &tree.plan[id];
+    let Some(edit) = &object.edit else { return Ok(true) };
+    for (name, xattr) in &edit.xattrs {
+        let value = tree.open(id)?.xattr(name)?;
+        let ours = match expect {
+            Expect::Nothing => false,
+            // Both of these change along with the mode, the owner or the contents.
+            _ if [acl::ACCESS, CAPABILITIES].contains(&&**name) && edit.permissions.is_some() => {
+                true
+            }
+            _ => value == xattr.after,
+        };
+        if !ours && value != xattr.before {
+            return Ok(false);
+        }
+    }
+    match (expect, &edit.data, &object.role) {
+        (Expect::Anything { work }, Some(data), Role::Existing { node, before, .. })
+            if !found.same_contents(before) =>
+        {
+            edit::is_partly_written(&*tree.open(id)?, work, *node, data, before.size)
+        }
+        _ => Ok(true),
+    }
+}

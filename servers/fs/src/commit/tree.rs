@@ -1,0 +1,177 @@
+//! Where a plan's objects are on disk, found by looking, and kept up to date as steps are taken.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::rc::Rc;
+
+use libtx::Failure;
+
+use super::plan::{ObjectId, Paths, Plan, Root, Spot};
+use crate::disk::{self, Attributes, Errno, Handle, Identity, Kind, OFlags, Stat};
+
+const MAX_CACHED_DIRECTORIES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Occupant {
+    Object(ObjectId),
+    /// Something that the plan does not expect there.
+    Stranger,
+}
+
+#[derive(Clone, Copy)]
+pub struct Sighting<'a> {
+    /// One of its names. `None` for a root.
+    pub spot: Option<&'a Spot>,
+    identity: Identity,
+    /// As it was found, before any step of this attempt.
+    pub attributes: Attributes,
+    pub device: u64,
+    pub frozen: bool,
+}
+
+pub struct Tree<'a> {
+    pub plan: &'a Plan,
+    sightings: Vec<Option<Sighting<'a>>>,
+    occupants: HashMap<&'a Spot, Occupant>,
+    roots: HashMap<ObjectId, Rc<Handle>>,
+    cached: HashMap<ObjectId, Rc<Handle>>,
+}
+
+impl<'a> Tree<'a> {
+    /// Looks at every spot of `plan`, from the roots down. With `lenient`, whatever has taken the
+    /// place of an object that should have stayed put counts as that object, if it is of its kind.
+    pub fn find(plan: &'a Plan, work: &Path, lenient: bool) -> Result<Self, Failure> {
+        let (occupants, roots, cached) = Default::default();
+        let sightings = vec![None; plan.objects.len()];
+        let mut tree = Self { plan, sightings, occupants, roots, cached };
+        let mut pending = Vec::new();
+        for (root, object) in plan.roots.iter().filter(|(_, id)| plan[*id].identity.is_some()) {
+            let path = if let Root::Volume(path) = root { Path::new(path) } else { work };
+            let (stat, handle) =
+                match Handle::open_directory(path).and_then(|root| Ok((root.stat()?, root))) {
+                    Err(Errno::NOENT | Errno::NOTDIR) => continue,
+                    opened => opened.map_err(|errno| disk::failure("open", path, errno))?,
+                };
+            if lenient || plan[*object].identity == Some(stat.identity) {
+                tree.sight(*object, None, &stat);
+                tree.roots.insert(*object, Rc::new(handle));
+                pending.push(*object);
+            }
+        }
+        let mut candidates: HashMap<ObjectId, Vec<(&Spot, ObjectId, bool)>> = HashMap::new();
+        for (index, (spot, object)) in plan.candidates().enumerate() {
+            let is_fixed = index < plan.fixed.len();
+            candidates.entry(spot.directory).or_default().push((spot, object, lenient && is_fixed));
+        }
+        while let Some(directory) = pending.pop() {
+            let Some(spots) = candidates.remove(&directory) else { continue };
+            let handle = tree.open(directory).map_err(tree.cannot("open", directory))?;
+            for (spot, object, any_will_do) in spots {
+                let found = handle.stat_at(&spot.name).map_err(tree.cannot_at("examine", spot))?;
+                let Some(stat) = found else { continue };
+                let wanted = &plan[object];
+                if wanted.identity == Some(stat.identity)
+                    || (any_will_do && wanted.kind == stat.identity.kind)
+                {
+                    tree.sight(object, Some(spot), &stat);
+                    pending.extend((wanted.kind == Kind::Directory).then_some(object));
+                } else {
+                    tree.occupants.entry(spot).or_insert(Occupant::Stranger);
+                }
+            }
+        }
+        Ok(tree)
+    }
+
+    fn sight(&mut self, object: ObjectId, spot: Option<&'a Spot>, stat: &Stat) {
+        let Stat { identity, attributes, device, frozen, .. } = *stat;
+        self.sightings[object.0].get_or_insert(Sighting {
+            spot,
+            identity,
+            attributes,
+            device,
+            frozen,
+        });
+        self.occupants.extend(spot.map(|spot| (spot, Occupant::Object(object))));
+    }
+
+    pub fn sighting(&self, object: ObjectId) -> Option<&Sighting<'a>> {
+        self.sightings[object.0].as_ref()
+    }
+
+    pub fn occupant(&self, spot: &Spot) -> Option<Occupant> {
+        self.occupants.get(spot).copied()
+    }
+
+    pub fn has(&self, spot: &Spot, object: ObjectId) -> bool {
+        self.occupant(spot) == Some(Occupant::Object(object))
+    }
+
+    /// `object` and the directories that hold it now.
+    pub fn ancestry(&self, object: ObjectId) -> impl Iterator<Item = ObjectId> {
+        std::iter::successors(Some(object), |&object| Some(self.sighting(object)?.spot?.directory))
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = &Handle> {
+        self.roots.values().map(Rc::as_ref)
+    }
+
+    /// An `O_PATH` handle on exactly that object.
+    pub fn open(&mut self, object: ObjectId) -> disk::Result<Rc<Handle>> {
+        let mut names: Vec<&[u8]> = Vec::new();
+        let mut above = object;
+        let start = loop {
+            if let Some(handle) = self.roots.get(&above).or(self.cached.get(&above)) {
+                break handle;
+            }
+            let spot = self.sighting(above).and_then(|found| found.spot).ok_or(Errno::NOENT)?;
+            names.push(&spot.name);
+            above = spot.directory;
+        };
+        if names.is_empty() {
+            return Ok(start.clone());
+        }
+        names.reverse();
+        let handle = Rc::new(start.open(&names.join(&b'/'), OFlags::PATH)?);
+        if self.sighting(object).map(|found| found.identity) != Some(handle.stat()?.identity) {
+            return Err(Errno::STALE);
+        }
+        if self.plan[object].kind == Kind::Directory {
+            if self.cached.len() == MAX_CACHED_DIRECTORIES {
+                self.cached.clear();
+            }
+            self.cached.insert(object, handle.clone());
+        }
+        Ok(handle)
+    }
+
+    /// Notes that `object` now has the name `spot`.
+    pub fn arrived(&mut self, object: ObjectId, spot: &'a Spot) {
+        if let Some(Occupant::Object(old)) = self.occupants.insert(spot, Occupant::Object(object)) {
+            self.lose_name(old, spot);
+        }
+        self.sightings[object.0].iter_mut().for_each(|found| found.spot = Some(spot));
+    }
+
+    /// Notes that nothing is at `spot` any more.
+    pub fn vacated(&mut self, spot: &Spot) {
+        if let Some(Occupant::Object(old)) = self.occupants.remove(spot) {
+            self.lose_name(old, spot);
+        }
+    }
+
+    fn lose_name(&mut self, object: ObjectId, spot: &Spot) {
+        self.sightings[object.0].take_if(|found| found.spot == Some(spot));
+    }
+
+    /// For `map_err`.
+    pub fn cannot(&self, verb: &'a str, object: ObjectId) -> impl Fn(Errno) -> Failure + use<'a> {
+        let plan = self.plan;
+        move |errno| disk::failure(verb, &Paths::new(plan).object(object), errno)
+    }
+
+    pub fn cannot_at(&self, verb: &'a str, spot: &'a Spot) -> impl Fn(Errno) -> Failure + use<'a> {
+        let plan = self.plan;
+        move |errno| disk::failure(verb, &Paths::new(plan).spot(spot), errno)
+    }
+}

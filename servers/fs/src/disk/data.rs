@@ -1,0 +1,144 @@
+//! The contents of files: reads, writes and copies that keep holes.
+
+use std::ops::Range;
+
+use rustix::fs::{self, FallocateFlags, SeekFrom};
+use rustix::io::{pread, pwrite, retry_on_intr};
+
+use super::{Errno, Handle, Result};
+
+const CHUNK_BYTES: u64 = 1 << 20;
+
+impl Handle {
+    /// Fills `buffer` from `offset`, with zeros for what lies past the end of the file.
+    pub fn read_at(&self, mut buffer: &mut [u8], mut offset: u64) -> Result<()> {
+        while !buffer.is_empty() {
+            let length = retry_on_intr(|| pread(self, &mut *buffer, offset))?;
+            if length == 0 {
+                break;
+            }
+            buffer = &mut buffer[length..];
+            offset += length as u64;
+        }
+        buffer.fill(0);
+        Ok(())
+    }
+
+    pub fn read_all(&self) -> Result<Vec<u8>> {
+        let size = usize::try_from(self.stat()?.attributes.size).map_err(|_| Errno::FBIG)?;
+        let mut bytes = vec![0; size];
+        self.read_at(&mut bytes, 0)?;
+        Ok(bytes)
+    }
+
+    pub fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> Result<()> {
+        while !bytes.is_empty() {
+            let length = retry_on_intr(|| pwrite(self, bytes, offset))?;
+            if length == 0 {
+                return Err(Errno::IO);
+            }
+            bytes = &bytes[length..];
+            offset += length as u64;
+        }
+        Ok(())
+    }
+
+    pub fn set_size(&self, size: u64) -> Result<()> {
+        fs::ftruncate(self, size)
+    }
+
+    /// Allocates blocks for `range` without changing the size. `false` if the file system cannot.
+    pub fn reserve(&self, range: Range<u64>) -> Result<bool> {
+        match fs::fallocate(self, FallocateFlags::KEEP_SIZE, range.start, range.end - range.start) {
+            Err(Errno::NOTSUP) => Ok(false),
+            reserved => reserved.map(|()| true),
+        }
+    }
+
+    /// Makes `range` read as zeros, as a hole where the file system can.
+    pub fn punch(&self, range: Range<u64>) -> Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match fs::fallocate(self, flags, range.start, range.end - range.start) {
+            Err(Errno::NOTSUP) => {}
+            punched => return punched,
+        }
+        let end = range.end.min(self.stat()?.attributes.size);
+        Self::chunks(range.start..end)
+            .try_for_each(|(offset, length)| self.write_at(&vec![0; length], offset))
+    }
+
+    /// Where the first data at or after `offset` is.
+    pub fn next_data(&self, offset: u64) -> Result<Option<u64>> {
+        match fs::seek(self, SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// Where the first hole at or after `offset` is. All past the end is one.
+    pub fn next_hole(&self, offset: u64) -> Result<u64> {
+        match fs::seek(self, SeekFrom::Hole(offset)) {
+            Err(Errno::NXIO) => Ok(offset),
+            found => found,
+        }
+    }
+
+    /// Visits the parts of `range` that are not holes, in order.
+    pub fn each_data(
+        &self,
+        mut range: Range<u64>,
+        mut visit: impl FnMut(Range<u64>) -> Result<()>,
+    ) -> Result<()> {
+        while !range.is_empty() {
+            let Some(start) = self.next_data(range.start)?.filter(|&start| start < range.end)
+            else {
+                break;
+            };
+            range.start = self.next_hole(start)?.clamp(start + 1, range.end);
+            visit(start..range.start)?;
+        }
+        Ok(())
+    }
+
+    /// Copies the data in `range` to the same place in `target`, and skips the holes.
+    pub fn copy_data(&self, target: &Self, range: Range<u64>) -> Result<()> {
+        self.each_data(range, |data| self.copy(target, data))
+    }
+
+    /// Makes `range` of `target` the same as here, holes too.
+    pub fn copy_over(&self, target: &Self, range: Range<u64>) -> Result<()> {
+        let mut done = range.start;
+        let punch = |hole: Range<u64>| if hole.is_empty() { Ok(()) } else { target.punch(hole) };
+        self.each_data(range.clone(), |data| {
+            punch(done..data.start)?;
+            done = data.end;
+            self.copy(target, data)
+        })?;
+        punch(done..range.end)
+    }
+
+    fn copy(&self, target: &Self, range: Range<u64>) -> Result<()> {
+        let (mut from, mut to) = (range.start, range.start);
+        while from < range.end {
+            let length = (range.end - from).min(1 << 30) as usize;
+            match fs::copy_file_range(self, Some(&mut from), target, Some(&mut to), length) {
+                Ok(0) | Err(Errno::XDEV | Errno::NOTSUP | Errno::NOSYS | Errno::INVAL) => break,
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno),
+            }
+        }
+        let mut buffer = Vec::new();
+        Self::chunks(from..range.end).try_for_each(|(offset, length)| {
+            buffer.resize(length, 0);
+            self.read_at(&mut buffer, offset)?;
+            target.write_at(&buffer, offset)
+        })
+    }
+
+    /// Cuts `range` into offsets and lengths that are small enough to hold in memory.
+    pub fn chunks(range: Range<u64>) -> impl Iterator<Item = (u64, usize)> {
+        let end = range.end;
+        let length = move |offset: u64| (end - offset).min(CHUNK_BYTES) as usize;
+        range.step_by(CHUNK_BYTES as usize).map(move |offset| (offset, length(offset)))
+    }
+}

@@ -1,0 +1,42 @@
+//! The real file systems: every system call that the server makes on a volume or on its own state.
+
+mod account;
+mod clock;
+mod data;
+mod handle;
+mod stat;
+mod sync;
+
+use std::path::Path;
+
+use libtx::Failure;
+use libtx::text::show_path;
+pub use rustix::fs::OFlags;
+pub use rustix::io::Errno;
+
+pub use account::Account;
+pub use clock::Clock;
+pub use handle::{Handle, Listed};
+pub use stat::{Attributes, FileId, Identity, Kind, Stat, Time};
+pub use sync::Syncer;
+
+pub type Result<T, E = Errno> = std::result::Result<T, E>;
+
+/// One component of a path, or the name of an extended attribute.
+pub type Name = Box<[u8]>;
+
+/// Words a failed call for the user: "cannot VERB PATH", its cause and a remedy.
+pub fn failure(verb: &str, path: &Path, errno: Errno) -> Failure {
+    let remedy = match errno {
+        Errno::NOSPC | Errno::DQUOT => ": free some space there",
+        Errno::ACCESS | Errno::PERM => ": check its owner and mode",
+        Errno::ROFS => ": mount it read-write",
+        Errno::TXTBSY => ": end the program that runs from it, or replace the file by renaming",
+        Errno::MFILE | Errno::NFILE => ": raise the limit on open files, then run `txn stop`",
+        Errno::IO => ": check the disk",
+        _ => "",
+    };
+    let cause = std::io::Error::from(errno).to_string();
+    let cause = cause.split(" (os error").next().unwrap_or_default();
+    Failure::fault(format!("cannot {verb} {} ({cause}){remedy}", show_path(path)))
+}

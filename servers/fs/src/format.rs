@@ -1,0 +1,44 @@
+//! How the server stores a value: a version, a checksum, and the value in postcard.
+
+use libtx::wire;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// Covers plans, kept change sets and lists of hidden directories.
+const VERSION: u32 = 1;
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    let body = wire::encode(value);
+    [&VERSION.to_le_bytes()[..], &crc32c::crc32c(&body).to_le_bytes(), &body].concat()
+}
+
+/// The error completes the sentence "it ...".
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    let damaged = || "is damaged".to_string();
+    let (version, rest) = bytes.split_first_chunk().ok_or_else(damaged)?;
+    let (checksum, body) = rest.split_first_chunk().ok_or_else(damaged)?;
+    match u32::from_le_bytes(*version) {
+        VERSION if u32::from_le_bytes(*checksum) == crc32c::crc32c(body) => {
+            wire::decode(body).map_err(|_| damaged())
+        }
+        newer if newer > VERSION => {
+            Err(format!("has format {newer}, and this txn reads only {VERSION}: use a newer txn"))
+        }
+        _ => Err(damaged()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damage_and_newer_versions_are_refused() {
+        let mut bytes = encode(&"text");
+        assert_eq!(decode::<String>(&bytes).as_deref(), Ok("text"));
+        bytes[10] ^= 1;
+        assert_eq!(decode::<String>(&bytes), Err("is damaged".into()));
+        bytes[0] = 2;
+        assert!(decode::<String>(&bytes).unwrap_err().contains("has format 2"));
+    }
+}

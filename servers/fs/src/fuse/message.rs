@@ -1,0 +1,133 @@
+//! Taking requests apart and putting replies together.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::abi::{self, Attr, AttrOut, EntryOut, InHeader, OutHeader};
+use crate::changes::NodeId;
+use crate::disk::{Errno, Result};
+use crate::view::{Found, Shown};
+
+/// The kernel numbers nodes from its root on, and the root is no node of a view.
+const FIRST_NODE: u64 = abi::ROOT + 1;
+
+pub struct Request<'a> {
+    pub header: InHeader,
+    /// The arguments that have not been taken.
+    pub rest: &'a [u8],
+}
+
+impl<'a> Request<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (header, rest) = InHeader::read_from_prefix(bytes).ok()?;
+        Some(Self { header, rest })
+    }
+
+    pub fn take<T: FromBytes>(&mut self) -> Result<T> {
+        let (value, rest) = T::read_from_prefix(self.rest).map_err(|_| Errno::PROTO)?;
+        self.rest = rest;
+        Ok(value)
+    }
+
+    pub fn take_name(&mut self) -> Result<&'a [u8]> {
+        let end = self.rest.iter().position(|&byte| byte == 0).ok_or(Errno::PROTO)?;
+        let name = &self.rest[..end];
+        self.rest = &self.rest[end + 1..];
+        Ok(name)
+    }
+}
+
+pub fn node_id(number: u64) -> Result<NodeId> {
+    number.checked_sub(FIRST_NODE).map(NodeId).ok_or(Errno::ACCESS)
+}
+
+/// A reply under construction. The buffer is reused, and grows to the largest read.
+#[derive(Default)]
+pub struct Reply {
+    buffer: Vec<u8>,
+    length: usize,
+}
+
+impl Reply {
+    pub fn clear(&mut self) {
+        self.length = 0;
+        self.put(&OutHeader::default());
+    }
+
+    pub fn body_bytes(&self) -> usize {
+        self.length - size_of::<OutHeader>()
+    }
+
+    /// Lets `fill` append up to `limit` bytes. It returns how many it did.
+    pub fn put_with<E>(
+        &mut self,
+        limit: usize,
+        fill: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Result<(), E> {
+        self.length += fill(self.room(limit))?;
+        Ok(())
+    }
+
+    pub fn put<T: IntoBytes + Immutable + ?Sized>(&mut self, value: &T) {
+        let bytes = value.as_bytes();
+        self.room(bytes.len()).copy_from_slice(bytes);
+        self.length += bytes.len();
+    }
+
+    fn room(&mut self, length: usize) -> &mut [u8] {
+        let end = self.length + length;
+        self.buffer.resize(self.buffer.len().max(end), 0);
+        &mut self.buffer[self.length..end]
+    }
+
+    pub fn put_entry(&mut self, found: &Found) {
+        let mut entry = EntryOut { entry_seconds: found.lifetime.as_secs(), ..EntryOut::default() };
+        if let Some(shown) = &found.node {
+            entry.node = shown.node.0 + FIRST_NODE;
+            (entry.attr_seconds, entry.attr) = (shown.lifetime.as_secs(), attr(shown));
+        }
+        self.put(&entry);
+    }
+
+    pub fn put_attributes(&mut self, shown: &Shown) {
+        let seconds = shown.lifetime.as_secs();
+        self.put(&AttrOut { seconds, attr: attr(shown), ..AttrOut::default() });
+    }
+
+    pub fn finish(&mut self, unique: u64, outcome: Result<()>) -> &[u8] {
+        if outcome.is_err() {
+            self.clear();
+        }
+        let error = outcome.err().map_or(0, |errno| -errno.raw_os_error());
+        let header = OutHeader { length: self.length as u32, error, unique };
+        self.buffer[..size_of::<OutHeader>()].copy_from_slice(header.as_bytes());
+        &self.buffer[..self.length]
+    }
+}
+
+fn attr(Shown { inode, attributes, .. }: &Shown) -> Attr {
+    let (major, minor) = attributes.device_number;
+    Attr {
+        inode: *inode,
+        size: attributes.size,
+        blocks: attributes.blocks,
+        atime: attributes.atime.seconds,
+        mtime: attributes.mtime.seconds,
+        ctime: attributes.ctime.seconds,
+        atime_nanoseconds: attributes.atime.nanoseconds,
+        mtime_nanoseconds: attributes.mtime.nanoseconds,
+        ctime_nanoseconds: attributes.ctime.nanoseconds,
+        mode: attributes.mode,
+        links: attributes.links,
+        uid: attributes.uid,
+        gid: attributes.gid,
+        device_number: minor & 0xff | major << 8 | (minor & !0xff) << 12,
+        // Programs size their buffers by this, and every write is a round trip.
+        block_size: 64 * 1024,
+        flags: 0,
+    }
+}
+
+/// The major and minor number, from the kernel's 32-bit form.
+pub fn device_number(packed: u32) -> (u32, u32) {
+    (packed >> 8 & 0xfff, packed & 0xff | packed >> 12 & !0xff)
+}

@@ -1,0 +1,97 @@
+//! Files of the base that transactions have open. Each goes on reading the version that it opened:
+//! a commit hands it what it overwrites, and any other change is noticed.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use crate::disk::{Attributes, FileId, Handle, Result, Stat};
+use crate::extents::Extents;
+
+#[derive(Default)]
+pub struct Readers(Mutex<HashMap<FileId, Vec<Weak<Reader>>>>);
+
+pub struct Reader {
+    registry: Arc<Readers>,
+    id: FileId,
+    file: Handle,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// The real file as the last commit left it.
+    expected: Attributes,
+    /// Oldest first.
+    displaced: Vec<Arc<Displaced>>,
+}
+
+/// The bytes that a commit overwrote or cut off, at their own offsets.
+pub struct Displaced {
+    pub file: Handle,
+    pub ranges: Extents,
+}
+
+impl Readers {
+    pub fn open(self: &Arc<Self>, file: Handle, stat: &Stat) -> Arc<Reader> {
+        let state = Mutex::new(State { expected: stat.attributes, displaced: Vec::new() });
+        let reader = Arc::new(Reader { registry: self.clone(), id: stat.id(), file, state });
+        self.0.lock().entry(stat.id()).or_default().push(Arc::downgrade(&reader));
+        reader
+    }
+
+    /// Tells the readers of a file that a commit has taken it from `before` to `after`.
+    pub fn follow(&self, before: &Stat, after: &Attributes, displaced: Option<Displaced>) {
+        let open = self.0.lock().get(&before.id()).cloned().unwrap_or_default();
+        let displaced = displaced.map(Arc::new);
+        for reader in open.iter().filter_map(Weak::upgrade) {
+            let mut state = reader.state.lock();
+            if state.expected.same_contents(&before.attributes) {
+                state.expected = *after;
+                state.displaced.extend(displaced.clone());
+            }
+        }
+    }
+}
+
+impl Reader {
+    pub fn file(&self) -> &Handle {
+        &self.file
+    }
+
+    /// Fills `buffer`. `false` if an outside program has changed the file, so that it is worthless.
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
+        let state = self.state.lock();
+        self.file.read_at(buffer, offset)?;
+        for Displaced { file, ranges } in state.displaced.iter().rev().map(Arc::as_ref) {
+            for part in ranges.within(offset..offset + buffer.len() as u64) {
+                file.read_at(slice(buffer, offset, &part), part.start)?;
+            }
+        }
+        Ok(self.file.stat()?.attributes.same_contents(&state.expected))
+    }
+
+    /// Whether the real file still is the version that was opened.
+    pub fn is_current(&self) -> Result<bool> {
+        let state = self.state.lock();
+        Ok(state.displaced.is_empty()
+            && self.file.stat()?.attributes.same_contents(&state.expected))
+    }
+}
+
+/// The bytes for `part`, in a buffer that holds a file from `offset` on.
+pub fn slice<'a>(buffer: &'a mut [u8], offset: u64, part: &Range<u64>) -> &'a mut [u8] {
+    &mut buffer[(part.start - offset) as usize..(part.end - offset) as usize]
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        let mut registry = self.registry.0.lock();
+        let Some(open) = registry.get_mut(&self.id) else { return };
+        open.retain(|reader| reader.strong_count() > 0);
+        if open.is_empty() {
+            registry.remove(&self.id);
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Changing a file's size, mode, owner and times.
+
+use super::{Result, Shown, View, acl};
+use crate::changes::NodeId;
+use crate::disk::{Kind, Time};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum NewTime {
+    Now,
+    At(Time),
+}
+
+#[derive(Default)]
+pub struct SetAttributes {
+    pub permissions: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<NewTime>,
+    pub mtime: Option<NewTime>,
+    /// Clear the setuid and setgid bits, as a write or a chown does.
+    pub drops_privileges: bool,
+}
+
+impl View {
+    pub fn set_attributes(&mut self, id: NodeId, wanted: &SetAttributes) -> Result<Shown> {
+        let times = [wanted.atime, wanted.mtime];
+        let chowns = wanted.uid.is_some() || wanted.gid.is_some();
+        let picks_a_time = times.iter().any(|time| matches!(time, Some(NewTime::At(_))));
+        if wanted.permissions.is_some() || chowns || picks_a_time {
+            self.check_owner(id)?;
+        }
+        if wanted.size.is_some() || times != [None, None] {
+            self.check_writable(id)?;
+        }
+        self.claim(id)?;
+        if let Some(size) = wanted.size {
+            self.truncate(id, size, false)?;
+        }
+        if chowns {
+            self.set_owner(id, wanted.uid, wanted.gid)?;
+        }
+        if wanted.drops_privileges {
+            self.drop_setid_bits(id);
+        }
+        if let Some(permissions) = wanted.permissions {
+            if let Some(access) = self.xattr_if_supported(id, acl::ACCESS)? {
+                self.put_xattr(id, acl::ACCESS, Some(acl::with_permissions(&access, permissions)))?;
+            }
+            self.set_permissions(id, permissions);
+        }
+        let now = self.now()?;
+        let time = |new| if let NewTime::At(time) = new { time } else { now };
+        let node = &mut self.changes[id];
+        if let Some(atime) = wanted.atime {
+            (node.attributes.atime, node.edited.atime) = (time(atime), true);
+        }
+        if let Some(mtime) = wanted.mtime {
+            (node.attributes.mtime, node.edited.mtime) = (time(mtime), true);
+        }
+        node.attributes.ctime = now;
+        self.show(id)
+    }
+
+    /// Naming the id that is shown keeps the real one behind it.
+    fn set_owner(&mut self, id: NodeId, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
+        let shown = self.shown_ids(id);
+        let node = &mut self.changes[id];
+        let real = (node.attributes.uid, node.attributes.gid);
+        let uid = uid.filter(|&uid| uid != shown.0).unwrap_or(real.0);
+        let gid = gid.filter(|&gid| gid != shown.1).unwrap_or(real.1);
+        (node.attributes.uid, node.attributes.gid) = (uid, gid);
+        node.edited.owner |= (uid, gid) != real;
+        if node.kind() != Kind::Directory {
+            self.drop_setid_bits(id);
+            self.drop_capabilities(id)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_permissions(&mut self, id: NodeId, permissions: u32) {
+        let node = &mut self.changes[id];
+        node.edited.mode |= node.attributes.permissions() != permissions & 0o7777;
+        node.attributes.mode = node.attributes.mode & libc::S_IFMT | permissions & 0o7777;
+    }
+
+    pub(super) fn drop_setid_bits(&mut self, id: NodeId) {
+        let permissions = self.changes[id].attributes.permissions();
+        // Without the group's execute bit, setgid is not a privilege.
+        let setgid = if permissions & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
+        self.set_permissions(id, permissions & !(libc::S_ISUID | setgid));
+    }
+}

@@ -1,0 +1,320 @@
+//! The contents of files. Writes go to a sparse staged file, at their own offsets, so a write
+//! costs the same however large the file is. Reads combine that with the base.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use libtx::Failure;
+use libtx::text::show_path;
+
+use super::claims::conflict;
+use super::{Result, Stop, View};
+use crate::changes::{Contents, NodeId};
+use crate::disk::{self, Errno, Handle, OFlags};
+use crate::readers::{Reader, slice};
+use crate::state::staged_name;
+
+/// A file up to this size is copied at its first write. That costs little, and then the
+/// transaction's version survives whatever is done to the real file.
+const MAX_COPIED_BYTES: u64 = 1 << 20;
+
+impl View {
+    /// `drops_privileges` says that a truncation clears the setuid and setgid bits.
+    pub fn open(&mut self, node: NodeId, flags: OFlags, drops_privileges: bool) -> Result<u64> {
+        let (reads, writes) = (!flags.contains(OFlags::WRONLY), is_for_writing(flags));
+        let truncates = flags.contains(OFlags::TRUNC);
+        if reads {
+            self.check_readable(node)?;
+        }
+        if writes || truncates {
+            self.check_writable(node)?;
+        }
+        // Many programs open for reading and writing just to read. They lock when they write.
+        if truncates || !reads || (writes && flags.contains(OFlags::APPEND)) {
+            self.claim(node)?;
+        }
+        if truncates {
+            self.truncate(node, 0, drops_privileges)?;
+        }
+        if reads && !self.contents(node)?.is_whole() || !self.is_own(node) {
+            self.open_reader(node)?;
+        }
+        let live = self.live(node);
+        live.watch.see();
+        live.opens += 1;
+        self.open_writers += usize::from(writes);
+        Ok(self.new_handle())
+    }
+
+    fn is_own(&self, node: NodeId) -> bool {
+        self.changes[node].is_new() || self.is(node, |live| live.watch.held)
+    }
+
+    fn open_reader(&mut self, id: NodeId) -> Result<()> {
+        let node = &self.changes[id];
+        let Some(origin) = &node.origin else { return Ok(()) };
+        let real = match self.volume_of(id).root.open(&self.changes.base_path(id), OFlags::RDONLY) {
+            Ok(file) => Some((file.stat()?, file)),
+            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::NXIO) => None,
+            Err(errno) => return Err(errno.into()),
+        };
+        let current = real.filter(|(stat, _)| {
+            stat.identity == origin.identity && stat.attributes.same_contents(&origin.attributes)
+        });
+        let (own, readers) = (self.is_own(id), self.shared.readers.clone());
+        let live = self.live(id);
+        match current {
+            Some((stat, file)) => {
+                live.reader.get_or_insert_with(|| readers.open(file, &stat));
+            }
+            // A second try can only be through a descriptor that has the old version open.
+            None if own || (live.reader.is_some() && live.bounced) => {}
+            None => {
+                live.bounced = true;
+                return Err(Errno::STALE.into());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn release(&mut self, node: NodeId, handle: u64, flags: OFlags) {
+        self.drop_locks_of_handle(node, handle);
+        self.open_writers -= usize::from(is_for_writing(flags) && self.open_writers > 0);
+        let live = self.live(node);
+        live.opens = live.opens.saturating_sub(1);
+        if live.opens == 0 {
+            (live.reader, live.staged) = (None, None);
+        }
+    }
+
+    /// Fills the start of `buffer`, and returns how much of it.
+    pub fn read(&mut self, node: NodeId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let size = self.changes[node].attributes.size;
+        let length = size.saturating_sub(offset).min(buffer.len() as u64);
+        let buffer = &mut buffer[..length as usize];
+        match self.open_staged(node)? {
+            Some(staged) => staged.read_at(buffer, offset)?,
+            None => buffer.fill(0),
+        }
+        let contents = self.contents(node)?;
+        if !contents.is_whole() {
+            for part in contents.written.gaps(offset..contents.kept_bytes.min(offset + length)) {
+                if !self.reader(node)?.read_at(slice(buffer, offset, &part), part.start)? {
+                    return Err(self.changed_while_open(node));
+                }
+            }
+        }
+        Ok(buffer.len())
+    }
+
+    fn reader(&self, node: NodeId) -> Result<&Reader> {
+        let reader = self.live.get(&node).and_then(|live| live.reader.as_deref());
+        reader.ok_or_else(|| self.changed_while_open(node))
+    }
+
+    fn changed_while_open(&self, node: NodeId) -> Stop {
+        let path = show_path(&self.changes.shown_base_path(node));
+        let message = format!("{path} was changed outside while it was being read: run it again");
+        Stop::Doom(Errno::IO, Failure::conflict(message))
+    }
+
+    pub fn write(&mut self, node: NodeId, offset: u64, bytes: &[u8], drops: bool) -> Result<()> {
+        let range = offset..offset + bytes.len() as u64;
+        self.edit(node, range.end, drops, |staged| staged.write_at(bytes, offset))?;
+        self.note_written(node, range)
+    }
+
+    /// `mode` holds the flags of `fallocate`.
+    pub fn allocate(&mut self, node: NodeId, range: Range<u64>, mode: i32) -> Result<()> {
+        let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let (zeroes, reserves) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => (false, true),
+            libc::FALLOC_FL_PUNCH_HOLE => (true, false),
+            libc::FALLOC_FL_ZERO_RANGE => (true, true),
+            _ => return Err(Errno::NOTSUP.into()),
+        };
+        let size = self.changes[node].attributes.size.max(if keeps_size { 0 } else { range.end });
+        self.edit(node, size, false, |staged| {
+            if zeroes {
+                staged.punch(range.clone())?;
+            }
+            if reserves {
+                staged.reserve(range.clone())?;
+            }
+            if keeps_size { Ok(()) } else { staged.set_size(size) }
+        })?;
+        if reserves {
+            self.contents_mut(node)?.reserved.insert(range.clone());
+        }
+        if zeroes { self.note_written(node, range) } else { Ok(()) }
+    }
+
+    pub(super) fn truncate(&mut self, node: NodeId, size: u64, drops: bool) -> Result<()> {
+        self.claim(node)?;
+        let contents = self.contents_mut(node)?;
+        contents.kept_bytes = contents.kept_bytes.min(size);
+        contents.written.truncate(size);
+        contents.reserved.truncate(size);
+        if contents.staged || size > 0 {
+            self.edit(node, size, drops, |staged| staged.set_size(size))?;
+        } else {
+            self.note_edit(node, drops)?;
+        }
+        self.changes[node].attributes.size = size;
+        Ok(())
+    }
+
+    /// Runs `change` on the staged file, which leaves it at least `least_size` long.
+    fn edit(
+        &mut self,
+        node: NodeId,
+        least_size: u64,
+        drops_privileges: bool,
+        change: impl FnOnce(&Handle) -> disk::Result<()>,
+    ) -> Result<()> {
+        self.claim(node)?;
+        let staged = match self.open_staged(node)? {
+            Some(staged) => staged,
+            None => self.create_staged(node)?,
+        };
+        let size = self.changes[node].attributes.size;
+        match change(&staged) {
+            Ok(()) => self.changes[node].attributes.size = size.max(least_size),
+            Err(Errno::FBIG) if staged.set_size(size).is_ok() => return Err(Errno::FBIG.into()),
+            Err(errno) => return Err(self.staging_failed(errno)),
+        }
+        self.note_edit(node, drops_privileges)
+    }
+
+    fn note_edit(&mut self, node: NodeId, drops_privileges: bool) -> Result<()> {
+        if drops_privileges {
+            self.drop_setid_bits(node);
+        }
+        self.drop_capabilities(node)?;
+        let now = self.now()?;
+        self.changes[node].contents_changed(now);
+        Ok(())
+    }
+
+    fn note_written(&mut self, node: NodeId, range: Range<u64>) -> Result<()> {
+        let contents = self.contents_mut(node)?;
+        contents.written.insert(range.start..range.end.min(contents.kept_bytes));
+        Ok(())
+    }
+
+    /// The volume may have had room for the write, so the program cannot be left to carry on.
+    fn staging_failed(&self, errno: Errno) -> Stop {
+        Stop::Doom(errno, self.work.state.failure("stage a write in", errno))
+    }
+
+    fn open_staged(&mut self, node: NodeId) -> Result<Option<Arc<Handle>>> {
+        if !self.contents(node)?.staged {
+            return Ok(None);
+        }
+        if let Some(staged) = &self.live(node).staged {
+            return Ok(Some(staged.clone()));
+        }
+        let opened =
+            self.work.directory().and_then(|work| work.open(&staged_name(node), OFlags::RDWR));
+        let staged = opened.map_err(|errno| self.staging_failed(errno))?;
+        Ok(Some(self.keep_while_open(node, staged)))
+    }
+
+    fn create_staged(&mut self, id: NodeId) -> Result<Arc<Handle>> {
+        let created = self.work.directory().and_then(|work| work.create_file(&staged_name(id)));
+        let staged = created.map_err(|errno| self.staging_failed(errno))?;
+        let copied = self.copy_base(id, &staged)?;
+        let size = self.changes[id].attributes.size;
+        if size > 0 {
+            staged.set_size(size).map_err(|errno| self.staging_failed(errno))?;
+        }
+        let contents = self.contents_mut(id)?;
+        (contents.staged, contents.copied) = (true, copied);
+        Ok(self.keep_while_open(id, staged))
+    }
+
+    fn copy_base(&self, id: NodeId, staged: &Handle) -> Result<bool> {
+        let kept_bytes = self.contents(id)?.kept_bytes;
+        let small = (1..=MAX_COPIED_BYTES).contains(&kept_bytes);
+        let Some(origin) = self.changes[id].origin.as_ref().filter(|_| small) else {
+            return Ok(false);
+        };
+        let base = match self.open_base(id, OFlags::RDONLY) {
+            Err(Stop::Refuse(Errno::ACCESS)) => return Ok(false),
+            base => base?,
+        };
+        if let Some(base) = base {
+            base.copy_data(staged, 0..kept_bytes).map_err(|errno| self.staging_failed(errno))?;
+            if base.stat()?.attributes.same_contents(&origin.attributes) {
+                return Ok(true);
+            }
+        }
+        Err(conflict(&self.changes.shown_base_path(id)))
+    }
+
+    fn keep_while_open(&mut self, node: NodeId, staged: Handle) -> Arc<Handle> {
+        let (staged, live) = (Arc::new(staged), self.live(node));
+        live.staged = Some(staged.clone()).filter(|_| live.opens > 0);
+        staged
+    }
+
+    /// Programs that copy files look for holes only if this is less than the size needs.
+    pub(super) fn blocks(&mut self, id: NodeId) -> Result<u64> {
+        let node = &self.changes[id];
+        let Some(contents) = node.contents().filter(|_| node.edited.contents) else {
+            return Ok(node.attributes.blocks);
+        };
+        let kept = if contents.is_whole() { 0 } else { contents.kept_bytes.div_ceil(512) };
+        let in_base = node.attributes.blocks.min(kept);
+        match self.open_staged(id)? {
+            Some(staged) => Ok(in_base + staged.stat()?.attributes.blocks),
+            None => Ok(in_base),
+        }
+    }
+
+    /// Where the next data is, or else the next hole. It may call a hole data, as `lseek` allows.
+    pub fn seek(&mut self, node: NodeId, mut offset: u64, data: bool) -> Result<u64> {
+        let size = self.changes[node].attributes.size;
+        if offset >= size {
+            return Err(Errno::NXIO.into());
+        }
+        let staged = self.open_staged(node)?;
+        let contents = self.contents(node)?;
+        let mut layers: Vec<(&Handle, u64)> = staged.iter().map(|file| (&**file, size)).collect();
+        if !contents.is_whole() {
+            let reader = self.reader(node)?;
+            if !reader.is_current()? {
+                return Ok(if data { offset } else { size });
+            }
+            layers.push((reader.file(), contents.kept_bytes));
+        }
+        if data {
+            let mut first = size;
+            for &(file, end) in &layers {
+                first = first.min(file.next_data(offset)?.filter(|&at| at < end).unwrap_or(size));
+            }
+            return if first < size { Ok(first) } else { Err(Errno::NXIO.into()) };
+        }
+        loop {
+            let start = offset;
+            for &(file, end) in &layers {
+                offset = offset.max(file.next_hole(offset)?.min(end));
+            }
+            if offset == start {
+                return Ok(offset);
+            }
+        }
+    }
+
+    fn contents(&self, node: NodeId) -> Result<&Contents> {
+        Ok(self.changes[node].contents().ok_or(Errno::INVAL)?)
+    }
+
+    fn contents_mut(&mut self, node: NodeId) -> Result<&mut Contents> {
+        Ok(self.changes[node].contents_mut().ok_or(Errno::INVAL)?)
+    }
+}
+
+fn is_for_writing(flags: OFlags) -> bool {
+    flags.intersects(OFlags::WRONLY | OFlags::RDWR)
+}

@@ -1,0 +1,295 @@
+//! Reading the tree: names, attributes and listings.
+//!
+//! What the transaction has not locked follows the base, so it sees other commits. Each version of
+//! a file is a node of its own: whoever has the old one open keeps it, with its cached pages.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Result, Shown, View};
+use crate::changes::{Body, Entry, Node, NodeId, Place, Watch};
+use crate::disk::{Errno, Kind, Listed, OFlags, Stat};
+use crate::locks::Key;
+use crate::state::{HIDDEN_PREFIX, staged_name};
+
+/// For how long the kernel may cache what only this transaction can change, and what others can.
+const OWN_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
+const BASE_LIFETIME: Duration = Duration::from_secs(1);
+
+/// New files are numbered from here on, above any real inode, until they commit.
+const FIRST_NEW_INODE: u64 = 1 << 48;
+const MAX_NAME_BYTES: usize = 255;
+
+/// The result of a lookup.
+pub struct Found {
+    pub node: Option<Shown>,
+    /// For how long the name, or its absence, may be cached.
+    pub lifetime: Duration,
+}
+
+impl View {
+    pub fn look_up_volume(&mut self, index: usize) -> Result<Found> {
+        let root = self.changes.volumes.get(index).ok_or(Errno::NOENT)?.node;
+        self.hand_out(root)
+    }
+
+    pub fn look_up(&mut self, directory: NodeId, name: &[u8]) -> Result<Found> {
+        let found = self.resolve(directory, name)?;
+        let mut lifetime = OWN_LIFETIME;
+        if !self.is_settled(directory, name) {
+            // A write to this name would wait, and must then find what the holder has committed.
+            let contended = self.shared.locks.contended(self.tid, || {
+                let entry = self.changes[directory].file_id().map(|id| Key::Entry(id, name.into()));
+                let file = found.and_then(|node| self.changes[node].file_id()).map(Key::File);
+                entry.into_iter().chain(file).collect()
+            });
+            let sight = if contended { Watch::glimpse } else { Watch::see };
+            sight(&mut self.changes.entry_mut(directory, name).watch);
+            found.into_iter().for_each(|node| sight(&mut self.live(node).watch));
+            lifetime = if contended { Duration::ZERO } else { BASE_LIFETIME };
+        }
+        match found {
+            Some(node) => Ok(Found { lifetime, ..self.hand_out(node)? }),
+            None => Ok(Found { node: None, lifetime }),
+        }
+    }
+
+    /// Gives the kernel a reference to `node`, which it returns with [`forget`](Self::forget).
+    pub(super) fn hand_out(&mut self, node: NodeId) -> Result<Found> {
+        let shown = self.show(node)?;
+        self.live(node).lookups += 1;
+        Ok(Found { node: Some(shown), lifetime: OWN_LIFETIME })
+    }
+
+    pub fn forget(&mut self, id: NodeId, lookups: u64) {
+        let live = self.live(id);
+        live.lookups = live.lookups.saturating_sub(lookups);
+        let unreachable = live.lookups == 0;
+        let Some(node) = self.changes.get(id) else { return };
+        if unreachable && node.is_new() && node.attributes.links == 0 {
+            if node.contents().is_some_and(|contents| contents.staged) {
+                // What is left now goes with the work directory.
+                self.work
+                    .directory()
+                    .and_then(|work| work.remove(&staged_name(id), Kind::File))
+                    .ok();
+            }
+            self.changes.discard(id);
+            self.live.remove(&id);
+            self.drop_locks_on_new(id);
+        }
+    }
+
+    pub fn attributes(&mut self, node: NodeId) -> Result<Shown> {
+        if self.follows_base_in_place(node)
+            && let Some(stat) = self.volume_of(node).root.stat_at(&self.changes.base_path(node))?
+        {
+            self.refresh(node, &stat);
+        }
+        self.show(node)
+    }
+
+    pub(super) fn show(&mut self, id: NodeId) -> Result<Shown> {
+        let mut attributes = self.changes[id].attributes;
+        attributes.blocks = self.blocks(id)?;
+        (attributes.uid, attributes.gid) = self.shown_ids(id);
+        let node = &self.changes[id];
+        let own = node.is_new() || node.is_edited();
+        let lifetime = if own { OWN_LIFETIME } else { BASE_LIFETIME };
+        Ok(Shown { node: id, inode: self.inode(id), attributes, lifetime })
+    }
+
+    fn inode(&self, node: NodeId) -> u64 {
+        match &self.changes[node].origin {
+            Some(origin) => self.distinct_inode(node, origin.identity.inode),
+            None => FIRST_NEW_INODE + node.0,
+        }
+    }
+
+    /// A view is one device, but a volume can span several that reuse numbers, as on btrfs.
+    fn distinct_inode(&self, near: NodeId, inode: u64) -> u64 {
+        inode ^ ((self.changes[near].device ^ self.volume_of(near).stat.device) << 49)
+    }
+
+    pub fn read_link(&mut self, node: NodeId) -> Result<Box<[u8]>> {
+        if let Body::Symlink(Some(target)) = &self.changes[node].body {
+            return Ok(target.clone());
+        }
+        self.live(node).watch.see();
+        Ok(self.open_base(node, OFlags::PATH)?.ok_or(Errno::STALE)?.read_link()?)
+    }
+
+    /// Whether the entry is the transaction's own, whatever happens in the base.
+    fn is_settled(&self, directory: NodeId, name: &[u8]) -> bool {
+        let pinned = |node| self.is(node, |live| live.is_pinned());
+        let settled = |entry: &Entry| entry.watch.held || entry.now.is_some_and(pinned);
+        self.changes[directory].is_new() || self.changes.entry(directory, name).is_some_and(settled)
+    }
+
+    /// What `name` stands for now.
+    pub(super) fn resolve(&mut self, directory: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
+        if name.len() > MAX_NAME_BYTES {
+            return Err(Errno::NAMETOOLONG.into());
+        }
+        let before = self.changes.entry(directory, name).map(|entry| entry.now);
+        if self.is_settled(directory, name) {
+            return Ok(before.flatten());
+        }
+        let mut path = self.changes.base_path(directory);
+        if !path.is_empty() {
+            path.push(b'/');
+        }
+        path.extend_from_slice(name);
+        let stat = self.volume_of(directory).root.stat_at(&path)?;
+        let found = stat.map(|stat| self.node_for(Place::new(directory, name), &stat));
+        if before == Some(found) {
+            return Ok(found);
+        }
+        // All that is in a directory which was not there before has changed too.
+        let inherited = found.is_some() && self.is(directory, |live| live.watch.outdated);
+        let entry = self.changes.entry_mut(directory, name);
+        (entry.base, entry.now) = (found, found);
+        entry.watch.base_changed();
+        entry.watch.outdated |= inherited;
+        if let (true, Some(node)) = (entry.watch.outdated, found) {
+            self.live(node).watch.outdated = true;
+            before.flatten().into_iter().for_each(|old| self.carry_sightings(old, node));
+        }
+        Ok(found)
+    }
+
+    /// When a directory is replaced, the names that were seen in it have changed, present or not.
+    fn carry_sightings(&mut self, old: NodeId, new: NodeId) {
+        let (Some(old), Kind::Directory) =
+            (self.changes[old].directory(), self.changes[new].kind())
+        else {
+            return;
+        };
+        let seen =
+            old.entries.iter().filter(|(_, entry)| entry.now.is_some() && entry.watch.seen());
+        for name in seen.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            self.changes.entry_mut(new, &name).watch.outdated = true;
+        }
+    }
+
+    fn node_for(&mut self, place: Place, stat: &Stat) -> NodeId {
+        let volume = self.changes[place.directory].volume;
+        let is_directory = stat.identity.kind == Kind::Directory;
+        let known = self.known.get(&(stat.id(), is_directory.then_some(volume))).copied();
+        let origin =
+            |node: NodeId| self.changes[node].origin.as_ref().expect("it is from the base");
+        let mut watch = Watch::default();
+        if let Some(node) = known.filter(|&node| origin(node).identity == stat.identity) {
+            let pinned = self.is(node, |live| live.is_pinned());
+            if pinned && (!is_directory || origin(node).place.as_ref() == Some(&place)) {
+                self.refresh(node, stat);
+                return node;
+            }
+            let reusable = match is_directory {
+                true => self.changes.base_ancestry(place.directory).all(|above| above != node),
+                false => origin(node).attributes.same_version(&stat.attributes),
+            };
+            if reusable && !pinned {
+                self.relocate(node, place);
+                self.refresh(node, stat);
+                return node;
+            }
+            watch = self.live(node).watch;
+            watch.base_changed();
+            watch.held = false;
+        }
+        let node = self.changes.add(Node::existing(volume, Some(place), stat));
+        self.live(node).watch = watch;
+        self.learn(node, stat);
+        node
+    }
+
+    /// Notes that the base has `id` at `place`, which may be another of its names.
+    fn relocate(&mut self, id: NodeId, place: Place) {
+        let volume = self.changes[place.directory].volume;
+        let node = &mut self.changes[id];
+        node.volume = volume;
+        if let Some(directory) = node.directory_mut() {
+            directory.place = Some(place.clone());
+        }
+        node.origin.as_mut().expect("it is from the base").place = Some(place);
+    }
+
+    pub(super) fn learn(&mut self, node: NodeId, stat: &Stat) {
+        let scope = (stat.identity.kind == Kind::Directory).then_some(self.changes[node].volume);
+        self.known.insert((stat.id(), scope), node);
+        let rights = self.find_rights(node);
+        let live = self.live(node);
+        (live.frozen, live.rights) = (stat.frozen, rights);
+        if stat.mount != self.volume_of(node).stat.mount || stat.id() == self.shared.state.home {
+            for above in self.changes.base_ancestry(node).collect::<Vec<_>>() {
+                self.live(above).anchored = true;
+            }
+        }
+    }
+
+    /// A directory stays one node while others change it, until this transaction does.
+    fn follows_base_in_place(&self, id: NodeId) -> bool {
+        let node = &self.changes[id];
+        let removed = node.attributes.links == 0;
+        node.kind() == Kind::Directory && !node.is_new() && !node.is_edited() && !removed
+    }
+
+    fn refresh(&mut self, id: NodeId, stat: &Stat) {
+        if !self.follows_base_in_place(id) {
+            return;
+        }
+        let node = &mut self.changes[id];
+        let Some(origin) = &mut node.origin else { return };
+        if origin.identity == stat.identity && !origin.attributes.same_version(&stat.attributes) {
+            (origin.attributes, node.attributes) = (stat.attributes, stat.attributes);
+            self.live(id).default_acl = None;
+            self.learn(id, stat);
+        }
+    }
+
+    /// The entries of `directory`, without `.` and `..`.
+    pub(super) fn list(&self, directory: NodeId) -> Result<Vec<Listed>> {
+        let base = self.open_base(directory, OFlags::PATH)?;
+        let mut listing = base.map(|base| base.list()).transpose()?.unwrap_or_default();
+        listing.retain(|Listed { name, .. }| {
+            !self.is_settled(directory, name) && !name.starts_with(HIDDEN_PREFIX.as_bytes())
+        });
+        listing
+            .iter_mut()
+            .for_each(|entry| entry.inode = self.distinct_inode(directory, entry.inode));
+        for (name, entry) in &self.changes[directory].directory().ok_or(Errno::NOTDIR)?.entries {
+            if let Some(node) = entry.now.filter(|_| self.is_settled(directory, name)) {
+                listing.push(self.listed(name, node));
+            }
+        }
+        Ok(listing)
+    }
+
+    fn listed(&self, name: &[u8], node: NodeId) -> Listed {
+        let file_type = self.changes[node].attributes.mode & libc::S_IFMT;
+        Listed { name: name.into(), inode: self.inode(node), file_type }
+    }
+
+    pub fn open_directory(&mut self, directory: NodeId) -> Result<u64> {
+        self.check_readable(directory)?;
+        Ok(self.new_handle())
+    }
+
+    /// The entries as they were when `handle` was last at the start, so that offsets hold still.
+    pub fn listing(&mut self, directory: NodeId, handle: u64, anew: bool) -> Result<Arc<[Listed]>> {
+        if let Some(listing) = self.listings.get(&handle).filter(|_| !anew) {
+            return Ok(listing.clone());
+        }
+        let place = self.changes[directory].directory().and_then(|found| found.place.as_ref());
+        let parent = place.map_or(directory, |place| place.directory);
+        let dots = [self.listed(b".", directory), self.listed(b"..", parent)];
+        let listing: Arc<[Listed]> = dots.into_iter().chain(self.list(directory)?).collect();
+        self.listings.insert(handle, listing.clone());
+        Ok(listing)
+    }
+
+    pub fn release_directory(&mut self, handle: u64) {
+        self.listings.remove(&handle);
+    }
+}
