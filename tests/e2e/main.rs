@@ -11,6 +11,7 @@ mod everyday;
 mod harness;
 mod identity;
 mod isolation;
+mod log;
 mod node;
 mod operations;
 mod outside_edits;

@@ -2,7 +2,9 @@
 
 use std::thread;
 
+use libtx::services::{lm, tm};
 use libtx::{Class, Connection, Error, Failure, Outcome, Refusal, Timing, Transaction, Vote};
+use nix::sys::signal::Signal;
 
 use crate::harness::toy::{self, Ask, Diary};
 use crate::harness::{Sandbox, process, wait_until};
@@ -241,4 +243,59 @@ fn a_server_that_dies_after_the_decision_commits_from_the_log() {
         (diary.of("store"), successor.of("store")),
         (vec!["prepare".into()], vec!["commit".into()])
     );
+}
+
+#[test]
+fn a_commit_whose_server_stays_dead_is_unfinished_until_it_returns() {
+    let (sandbox, connection, diary) = started();
+    let store = diary.two_phase(&sandbox, "store", Vote::Recoverable);
+    let transaction = begin(&sandbox, &connection, &["store"]);
+    let outcome = commit_pausing(&sandbox, transaction, "tm-decided", || store.die());
+    assert!(matches!(outcome, Outcome::Unfinished(failure) if failure.message.contains("store")));
+    diary.two_phase(&sandbox, "store", Vote::Recoverable);
+    assert_eq!(tm::settle(&connection).unwrap(), []);
+    assert_eq!(diary.of("store"), ["prepare", "commit"]);
+    wait_until("the log is empty", || lm::counters(&connection).unwrap()["log_records"] == 0);
+}
+
+#[test]
+fn a_commit_that_waits_for_the_log_holds_up_no_other_and_outlives_the_log_manager() {
+    let (sandbox, connection, diary) = started();
+    serve_every_class(&sandbox, &diary);
+    let transaction = begin(&sandbox, &connection, &["stable"]);
+    let outcome = commit_pausing(&sandbox, transaction, "lm-written", || {
+        assert_eq!(begin(&sandbox, &connection, &["reader"]).commit().unwrap(), Outcome::Committed);
+        process::kill(&[sandbox.pid_of("lm")]);
+    });
+    assert_eq!(outcome, Outcome::Committed);
+    assert_eq!(diary.of("stable"), ["prepare", "commit"]);
+}
+
+#[test]
+fn a_commit_aborts_if_the_log_manager_dies_before_it_writes_the_record() {
+    let (sandbox, connection, diary) = started();
+    diary.two_phase(&sandbox, "store", Vote::Recoverable);
+    let (transaction, log) = (begin(&sandbox, &connection, &["store"]), sandbox.pid_of("lm"));
+    sandbox.arm("tm-voted");
+    let commit = thread::spawn(|| transaction.commit());
+    let reached = sandbox.path("pauses/tm-voted.reached");
+    wait_until("all have voted", || reached.exists());
+    process::signal(log, Signal::SIGSTOP);
+    let state = || process::field(log, "status", "State").unwrap();
+    wait_until("the log manager has stopped", || state().starts_with('T'));
+    std::fs::remove_file(reached).unwrap();
+    // The manager answers this only after it has sent the record.
+    tm::counters(&connection).unwrap();
+    process::kill(&[log]);
+    assert!(matches!(commit.join().unwrap().unwrap(), Outcome::Aborted(Some(_))));
+    assert_eq!(diary.of("store"), ["prepare", "abort"]);
+}
+
+#[test]
+fn numbers_go_on_without_a_gap_after_the_node_was_stopped() {
+    let sandbox = Sandbox::new();
+    for expected in 1..=3 {
+        assert_eq!(begin(&sandbox, &sandbox.connect(), &[]).tid().number(), expected);
+        sandbox.txn(&["stop"]).ok();
+    }
 }

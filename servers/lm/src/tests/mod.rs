@@ -84,6 +84,31 @@ fn a_service_reads_and_releases_only_its_own_records() {
 }
 
 #[test]
+fn what_has_been_read_outlives_a_power_cut() {
+    let disk = Simulated::default();
+    let mut log = open(&disk).unwrap();
+    log.append(key("tm", 1), b"shown").unwrap();
+    assert_eq!(data(&mut log, "tm"), [b"shown"]);
+    disk.cut_power_keeping(|_| false);
+    assert_eq!(data(&mut open(&disk).unwrap(), "tm"), [b"shown"]);
+}
+
+#[test]
+fn the_room_to_release_outlives_a_power_cut() {
+    for count in 1..30 {
+        let disk = Simulated::default();
+        disk.state().random.0 = count;
+        let mut log = open(&disk).unwrap();
+        (0..count).for_each(|number| force(&mut log, key("fs", number), b""));
+        disk.cut_power();
+        disk.state().max_files = Some(0);
+        let mut log = open(&disk).unwrap();
+        (0..count).rev().for_each(|number| log.release(key("fs", number)).unwrap());
+        assert_eq!(log.read("fs").unwrap(), []);
+    }
+}
+
+#[test]
 fn one_old_record_pins_nothing_and_steady_use_allocates_nothing() {
     let disk = Simulated::default();
     let mut log = Log::open(disk.clone(), 8192, 1).unwrap();
