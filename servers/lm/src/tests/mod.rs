@@ -109,7 +109,7 @@ fn the_room_to_release_outlives_a_power_cut() {
 }
 
 #[test]
-fn one_old_record_pins_nothing_and_steady_use_allocates_nothing() {
+fn one_old_record_pins_nothing_and_steady_use_needs_two_files() {
     let disk = Simulated::default();
     let mut log = Log::open(disk.clone(), 8192, 1).unwrap();
     force(&mut log, key("tm", 0), b"old");
