@@ -2,8 +2,9 @@
 
 use libtx::{Class, Failure, Timing};
 
-/// How often a server may die under one commit before the owner stops waiting for it.
-pub const MAX_DEATHS: u8 = 5;
+/// How often a server may die under one commit before the owner stops waiting for it. As the
+/// broker slows restarts, this many take about as long as an absent server is waited for.
+pub const MAX_DEATHS: u8 = 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Participant {
