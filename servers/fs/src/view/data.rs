@@ -272,38 +272,28 @@ impl View {
         }
     }
 
-    /// Where the next data is, or else the next hole. It may call a hole data, as `lseek` allows.
-    pub fn seek(&mut self, node: NodeId, mut offset: u64, data: bool) -> Result<u64> {
+    /// Where the next data is, or else the next hole.
+    pub fn seek(&mut self, node: NodeId, offset: u64, data: bool) -> Result<u64> {
         let size = self.changes[node].attributes.size;
         if offset >= size {
             return Err(Errno::NXIO.into());
         }
         let staged = self.open_staged(node)?;
         let contents = self.contents(node)?;
-        let mut layers: Vec<(&Handle, u64)> = staged.iter().map(|file| (&**file, size)).collect();
-        if !contents.is_whole() {
-            let reader = self.reader(node)?;
-            if !reader.is_current()? {
-                return Ok(if data { offset } else { size });
-            }
-            layers.push((reader.file(), contents.kept_bytes));
+        let base = (!contents.is_whole()).then(|| self.reader(node)).transpose()?;
+        if base.map(Reader::is_current).transpose()? == Some(false) {
+            // The holes of the old version are not known, and `lseek` may call them data.
+            return Ok(if data { offset } else { size });
         }
-        if data {
-            let mut first = size;
-            for &(file, end) in &layers {
-                first = first.min(file.next_data(offset)?.filter(|&at| at < end).unwrap_or(size));
-            }
-            return if first < size { Ok(first) } else { Err(Errno::NXIO.into()) };
-        }
-        loop {
-            let start = offset;
-            for &(file, end) in &layers {
-                offset = offset.max(file.next_hole(offset)?.min(end));
-            }
-            if offset == start {
-                return Ok(offset);
-            }
-        }
+        let in_base = contents
+            .written
+            .gaps(0..contents.kept_bytes)
+            .map(|part| (base.map(Reader::file), part));
+        let layers = [(staged.as_deref(), 0..size)].into_iter().chain(in_base);
+        let layers: Vec<Layer> = layers.filter_map(|(file, part)| Some((file?, part))).collect();
+        let found =
+            if data { next_data(&layers, offset)? } else { Some(next_hole(&layers, offset)?) };
+        Ok(found.ok_or(Errno::NXIO)?)
     }
 
     fn contents(&self, node: NodeId) -> Result<&Contents> {
@@ -317,4 +307,32 @@ impl View {
 
 fn is_for_writing(flags: OFlags) -> bool {
     flags.intersects(OFlags::WRONLY | OFlags::RDWR)
+}
+
+/// A part of a file that shows through in a view. Where none has data, the view has a hole.
+type Layer<'a> = (&'a Handle, Range<u64>);
+
+fn next_data(layers: &[Layer], offset: u64) -> disk::Result<Option<u64>> {
+    let mut first: Option<u64> = None;
+    for (file, part) in layers {
+        if offset < part.end && first.is_none_or(|first| part.start < first) {
+            let found = file.next_data(offset.max(part.start))?.filter(|at| part.contains(at));
+            first = found.into_iter().chain(first).min();
+        }
+    }
+    Ok(first)
+}
+
+fn next_hole(layers: &[Layer], mut offset: u64) -> disk::Result<u64> {
+    loop {
+        let start = offset;
+        for (file, part) in layers {
+            if part.contains(&offset) {
+                offset = file.next_hole(offset)?.min(part.end);
+            }
+        }
+        if offset == start {
+            return Ok(offset);
+        }
+    }
 }

@@ -37,10 +37,7 @@ impl View {
     pub fn create_unnamed(&mut self, directory: NodeId, new: &Creation) -> Result<Found> {
         self.check_writable(directory)?;
         let node = self.add_node(directory, new, self.now()?)?;
-        let mut found = self.hand_out(node)?;
-        // The kernel takes one link off a new unnamed file.
-        found.node.iter_mut().for_each(|shown| shown.attributes.links = 1);
-        Ok(found)
+        self.hand_out(node)
     }
 
     pub fn link(&mut self, node: NodeId, directory: NodeId, name: &[u8]) -> Result<Found> {
