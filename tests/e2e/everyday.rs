@@ -150,7 +150,8 @@ fn named_pipes_carry_data_and_are_committed() {
     Case::same(
         "mkfifo old unwanted",
         "mkfifo -m 640 new; chmod 622 old; rm unwanted
-         for pipe in old new; do echo via $pipe >$pipe & cat $pipe; wait; done",
+         for pipe in old new; do echo via $pipe >$pipe & cat $pipe; wait; done
+         touch old # The kernel does not tell a view when a pipe is written to.",
     );
 }
 
