@@ -18,5 +18,6 @@ mod outside_edits;
 mod participation;
 mod processes;
 mod programs;
+mod random;
 mod terminal;
 mod volumes;
