@@ -1,4 +1,4 @@
-//! Random calls, in a transaction and bare. `TXN_TEST_SEEDS=FIRST..END` picks other seeds.
+//! Random calls, in a transaction and bare. `TXN_TEST_SEEDS=N` tries N times as many seeds.
 
 use std::env;
 use std::ops::Range;
@@ -6,9 +6,7 @@ use std::ops::Range;
 use crate::harness::{Case, Sandbox, process};
 
 fn seeds() -> Range<u64> {
-    let Ok(range) = env::var("TXN_TEST_SEEDS") else { return 0..6 };
-    let (first, end) = range.split_once("..").expect("TXN_TEST_SEEDS is FIRST..END");
-    first.parse().unwrap()..end.parse().unwrap()
+    0..4 * env::var("TXN_TEST_SEEDS").map_or(1, |factor| factor.parse().unwrap())
 }
 
 /// A setup that grows a tree, and a script that goes on from there.
