@@ -7,12 +7,21 @@ use libtx::{Failure, Outcome, Result};
 use crate::commit;
 use crate::support::{self, target, target::Target};
 
-pub fn run(target: target::Argument) -> Result<u8> {
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    target: target::Argument,
+    /// Drop an unfinished commit even if part of it has reached a volume
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(Options { target, force }: Options) -> Result<u8> {
     let connection = support::connect()?;
     match target::find(&connection, target)? {
-        Target::Kept(kept) => fs::discard(&connection, kept.tid).map(|()| 0),
+        Target::Kept(kept) => fs::discard(&connection, kept.tid, force).map(|()| 0),
         Target::Open(Summary { tid, state: State::Unfinished(_), .. }) => {
-            fs::discard(&connection, tid)?;
+            fs::discard(&connection, tid, force)?;
             commit::settle(&connection, tid)
         }
         Target::Open(Summary { tid, .. }) => {

@@ -47,7 +47,7 @@ enum Verb {
         force: bool,
     },
     /// Abort a running transaction, or drop kept work
-    Abort(target::Argument),
+    Abort(abort::Options),
     /// Start the node, which other verbs do when they need it
     Start,
     /// Abort running transactions and stop the node
@@ -90,7 +90,7 @@ impl Verb {
             Self::List(format) => list::run(format),
             Self::Status { target, format } => status::run(target, format),
             Self::Commit { target, force } => commit::run(target, force),
-            Self::Abort(target) => abort::run(target),
+            Self::Abort(options) => abort::run(options),
             Self::Start => start::run(),
             Self::Stop => stop::run(),
             Self::Servers(format) => servers::run(format),

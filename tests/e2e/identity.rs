@@ -78,6 +78,32 @@ mod as_user {
     }
 
     #[test]
+    #[ignore = "needs an ordinary user with a second group"]
+    fn directories_of_that_group_can_be_closed_and_given_back() {
+        Case {
+            setup: r#"mkdir z a{1..30}; touch file; chgrp "$(id -G | tr ' ' '\n' | grep -vx "$(id -g)" | head -n 1)" *"#,
+            script: "chmod 750 a*; mv a* z; chmod 600 z; chgrp $(id -g) file",
+            after: "stat -c %a z; chmod 700 z; stat -c '%n %a %g' z/*",
+            unrepeatable: &["z"],
+        }
+        .check();
+    }
+
+    #[test]
+    #[ignore = "needs an ordinary user"]
+    fn what_chmod_has_opened_can_be_used() {
+        Case::same(
+            "echo text >fixed; chmod 400 fixed",
+            "chmod 600 fixed; echo more >>fixed; chmod 400 fixed",
+        );
+        let sandbox = Sandbox::new();
+        sandbox.sh("mkdir closed; echo text >closed/file; chmod 0 closed/file closed");
+        let script = "chmod 700 closed closed/file; cat closed/file; rm -r closed";
+        assert_eq!(sandbox.run(&[], script).ok(), "text\n");
+        assert_eq!(sandbox.sh("ls -A"), "");
+    }
+
+    #[test]
     #[ignore = "needs an ordinary user"]
     fn a_command_gains_no_privilege() {
         Case::same(

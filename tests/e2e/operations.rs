@@ -305,3 +305,20 @@ fn a_tree_deeper_than_a_path_can_name_is_committed() {
     sandbox.run(&[], "rm -r d*").ok();
     assert_eq!(sandbox.sh("ls -A"), "");
 }
+
+#[test]
+fn a_large_attribute_makes_way_for_another() {
+    Case::same(
+        "touch file; setfattr -n user.z -v $(printf %03000d 1 | tr 0 z) file",
+        "setfattr -x user.z file; setfattr -n user.a -v $(printf %03000d 1 | tr 0 a) file",
+    );
+}
+
+#[test]
+fn a_default_acl_is_inherited_and_follows_chmod() {
+    Case::same(
+        "mkdir shared; touch old; setfacl -m d:u:$(id -u):rwx,d:o::- shared",
+        "umask 077; mkdir shared/dir; touch shared/dir/file; chmod 640 shared/dir/file
+         setfacl -m g:$(id -g):rw old; chmod g-w old; getfacl -Rn shared/dir old",
+    );
+}

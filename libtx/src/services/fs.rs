@@ -17,7 +17,7 @@ pub enum Request {
     Attach(Attachment),
     Adopt { kept: Tid, force: bool },
     Force { tid: Tid },
-    Discard { tid: Tid },
+    Discard { tid: Tid, force: bool },
     Changes { tid: Tid },
     Kept,
     Recovered,
@@ -104,9 +104,9 @@ pub fn force(connection: &Connection, tid: Tid) -> Result<()> {
 }
 
 /// Drops kept work. For an unfinished commit of which nothing has reached a volume, makes the next
-/// attempt to finish it drop it instead.
-pub fn discard(connection: &Connection, tid: Tid) -> Result<()> {
-    connection.call(NAME, None, &Request::Discard { tid })
+/// attempt to finish it drop it instead. With `force`, also if something has.
+pub fn discard(connection: &Connection, tid: Tid, force: bool) -> Result<()> {
+    connection.call(NAME, None, &Request::Discard { tid, force })
 }
 
 /// What a running, kept or unfinished transaction changes, sorted by path.

@@ -19,7 +19,7 @@ mod volume;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use libtx::services::fs::NAME;
 use libtx::{Class, Connection, Failure};
@@ -27,6 +27,7 @@ use parking_lot::RwLock;
 
 use disk::Clock;
 use locks::Locks;
+use locks::advisory::Advisory;
 use readers::Readers;
 use state::State;
 
@@ -35,10 +36,12 @@ struct Shared {
     state: Arc<State>,
     clock: Clock,
     locks: Locks,
+    advisory: Advisory,
     readers: Arc<Readers>,
     /// Held for writing while a commit changes a volume, and for reading by whoever looks at one.
     gate: RwLock<()>,
     counters: Counters,
+    next_number: AtomicU64,
 }
 
 #[derive(Default)]
@@ -51,8 +54,14 @@ impl Shared {
     fn open(home: &Path) -> Result<Self, Failure> {
         let state = Arc::new(State::open(home)?);
         let clock = Clock::new().map_err(|errno| state.failure("start in", errno))?;
-        let (locks, readers, gate, counters) = Default::default();
-        Ok(Self { state, clock, locks, readers, gate, counters })
+        let (locks, advisory, readers, gate, counters) = Default::default();
+        let next_number = AtomicU64::new(1 << 48);
+        Ok(Self { state, clock, locks, advisory, readers, gate, counters, next_number })
+    }
+
+    /// A number for a new file or an open one. It is never repeated, and above any real inode's.
+    fn new_number(&self) -> u64 {
+        self.next_number.fetch_add(1, Ordering::Relaxed)
     }
 }
 

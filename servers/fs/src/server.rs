@@ -135,9 +135,9 @@ impl Server {
         transaction.lock().adopt(kept, changes, force)
     }
 
-    fn discard(&self, tid: Tid) -> Result<(), Failure> {
+    fn discard(&self, tid: Tid, force: bool) -> Result<(), Failure> {
         if let Some(transaction) = self.unfinished(tid) {
-            return transaction.lock().give_up();
+            return transaction.lock().give_up(force);
         }
         let table = self.table.lock();
         if table.values().any(|row| matches!(row.standing, Standing::Adopting(kept) if kept == tid))
@@ -241,7 +241,7 @@ impl Service for Server {
                 request.respond(tid.and_then(|tid| self.adopt(tid, kept, force)))
             }
             Ok(Ask::Force { tid }) => request.respond(self.force(tid)),
-            Ok(Ask::Discard { tid }) => request.respond(self.discard(tid)),
+            Ok(Ask::Discard { tid, force }) => request.respond(self.discard(tid, force)),
             Ok(Ask::Changes { tid }) => bulk::respond(request, self.changes(tid)),
             Ok(Ask::Kept) => bulk::respond(request, kept::list(&self.shared.state)),
             Ok(Ask::Recovered) => {

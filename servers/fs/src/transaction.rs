@@ -13,7 +13,7 @@ use crate::changes::ChangeSet;
 use crate::commit::{self, Attempt, Ballast, Plan, Refused, kept};
 use crate::fuse::Session;
 use crate::state::Work;
-use crate::view::{Closed, RealLocks};
+use crate::view::Closed;
 use crate::{Shared, format};
 
 /// For how long taking over kept work waits for locks.
@@ -25,7 +25,6 @@ pub struct Transaction {
     connection: Connection,
     work: Work,
     stage: Stage,
-    real_locks: RealLocks,
 }
 
 enum Stage {
@@ -55,7 +54,6 @@ impl Transaction {
             connection: connection.clone(),
             work: Work::new(shared.state.clone(), tid),
             stage: Stage::Idle,
-            real_locks: RealLocks::default(),
         }
     }
 
@@ -113,9 +111,8 @@ impl Transaction {
         pause::point("fs-preparing");
         let prepared = match std::mem::replace(&mut self.stage, Stage::Idle) {
             Stage::Serving { session, label } => {
-                let Closed { changes, work, real_locks } =
-                    session.close(true).expect("it was being served");
-                (self.work, self.real_locks) = (work, real_locks);
+                let Closed { changes, work } = session.close(true).expect("it was being served");
+                self.work = work;
                 match session.doomed() {
                     Some(failure) => Err(failure),
                     None if changes.is_empty() => return Vote::ReadOnly,
@@ -192,18 +189,20 @@ impl Transaction {
         }
     }
 
-    /// Has the next attempt at commit leave the volumes alone, if none has touched them.
-    pub fn give_up(&mut self) -> Result<(), Failure> {
+    /// Has the next attempt at commit leave the volumes alone, if none has touched them or if
+    /// `force` accepts that they stay half changed.
+    pub fn give_up(&mut self, force: bool) -> Result<(), Failure> {
         let tid = self.work.tid;
         let begun = match &self.stage {
+            _ if force => false,
             Stage::Prepared { attempt: Attempt::First, .. } => false,
             Stage::Prepared { plan, .. } => commit::has_begun(plan, &self.work)?,
             _ => true,
         };
         if begun {
             return Err(Failure::mistake(format!(
-                "part of transaction {tid} may have reached its volumes, so it can only be \
-                 finished: copy away what you want to save, then run `txn commit --force {tid}`"
+                "part of transaction {tid} may have reached its volumes: `txn commit --force {tid}` \
+                 finishes it, and `txn abort --force {tid}` leaves them as they are now"
             )));
         }
         self.stage = Stage::Applied;
@@ -227,7 +226,7 @@ impl Transaction {
         {
             eprintln!("fs: after transaction {}: {failure}", self.work.tid);
         }
-        self.real_locks = RealLocks::default();
+        self.shared.advisory.release(self.work.tid);
         self.shared.locks.release(self.work.tid);
     }
 }

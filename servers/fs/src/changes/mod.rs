@@ -40,6 +40,9 @@ pub struct Node {
     pub device: u64,
     /// `None` if the transaction created it.
     pub origin: Option<Origin>,
+    /// What a new node has for an inode number until it commits.
+    #[serde(skip)]
+    pub provisional_inode: u64,
     pub attributes: Attributes,
     pub edited: Edited,
     /// Only those that the transaction set or removed.
@@ -122,26 +125,47 @@ pub struct Entry {
 /// What a running transaction knows of a name or a file, to tell when a write would lose an update.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Watch {
-    sightings: u8,
+    sight: Sight,
     /// The base has changed since the transaction saw it.
     pub outdated: bool,
     /// The transaction has the write lock, and no longer follows the base.
     pub held: bool,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Sight {
+    #[default]
+    Unseen,
+    /// Looked up once, and not cached. That may be part of a call that is about to write.
+    Glimpsed,
+    Seen,
+}
+
 impl Watch {
     pub fn see(&mut self) {
-        self.sightings = 2;
+        self.sight = Sight::Seen;
     }
 
-    /// A lookup that the kernel will not cache. A single one is part of the call that is about to
-    /// write, so the program has not seen its result.
     pub fn glimpse(&mut self) {
-        self.sightings = (self.sightings + 1).min(2);
+        self.sight = if self.seen() { Sight::Seen } else { Sight::Glimpsed };
+    }
+
+    /// Another lookup has come, so the program had the result of the last one.
+    pub fn look_again(&mut self) {
+        if self.sight == Sight::Glimpsed {
+            self.see();
+        }
+    }
+
+    /// A write has come, so the last lookup only led up to it.
+    pub fn forgive_glimpse(&mut self) {
+        if self.sight == Sight::Glimpsed {
+            self.sight = Sight::Unseen;
+        }
     }
 
     pub fn seen(&self) -> bool {
-        self.sightings == 2
+        self.sight == Sight::Seen
     }
 
     pub fn base_changed(&mut self) {
@@ -183,7 +207,7 @@ impl Node {
         };
         let origin = Some(Origin { place, identity, attributes });
         let (edited, xattrs) = Default::default();
-        Self { volume, device, origin, attributes, edited, xattrs, body }
+        Self { volume, device, origin, provisional_inode: 0, attributes, edited, xattrs, body }
     }
 
     pub fn kind(&self) -> Kind {
@@ -211,8 +235,14 @@ impl Node {
         self.origin.as_ref()?.place.as_ref()
     }
 
+    pub fn id(&self) -> FileId {
+        let real = self.origin.as_ref().map(|origin| origin.identity.inode);
+        FileId { device: self.device, inode: real.unwrap_or(self.provisional_inode) }
+    }
+
+    /// The id of its file in the base.
     pub fn file_id(&self) -> Option<FileId> {
-        Some(FileId { device: self.device, inode: self.origin.as_ref()?.identity.inode })
+        self.origin.is_some().then(|| self.id())
     }
 
     pub fn directory(&self) -> Option<&Directory> {

@@ -1,5 +1,6 @@
 //! Carries out a plan, or what a crash has left of it.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use libtx::{Failure, pause};
@@ -7,7 +8,7 @@ use libtx::{Failure, pause};
 use super::plan::{Move, ObjectId, Plan, Role, Source, Spot};
 use super::survey::{self, Expect, Progress};
 use super::tree::{Occupant, Tree};
-use super::{describe_clashes, edit, kept};
+use super::{describe_clashes, edit, force, kept};
 use crate::Shared;
 use crate::changes::NodeId;
 use crate::disk::{self, Handle, Kind, Syncer};
@@ -38,7 +39,7 @@ pub fn apply(
     // No view may look at a volume that is between two states.
     let gate = shared.gate.write();
     let forced = *attempt == Attempt::Forced;
-    let mut tree = Tree::find(plan, &work.path(), forced)?;
+    let mut tree = Tree::find(plan, &work.path(), *attempt)?;
     let expect = match attempt {
         Attempt::First => Expect::Nothing,
         Attempt::Again | Attempt::Forced => Expect::Anything { work: directory },
@@ -52,7 +53,9 @@ pub fn apply(
             describe_clashes("", &clashes)
         )));
     }
-    check_destinations(&tree)?;
+    if forced {
+        force::make_possible(&mut tree, work.tid)?;
+    }
     *attempt = Attempt::Again;
     pause::point("fs-applying");
 
@@ -64,15 +67,16 @@ pub fn apply(
     pause::point("fs-detached");
     plan.moves.iter().try_for_each(|step| steps.attach(step))?;
     pause::point("fs-attached");
+    steps.open_for_sync()?;
     steps.finish_directories()?;
     drop(gate);
     pause::point("fs-applied");
-    steps.sync()
+    steps.syncer.finish().map_err(steps.tree.cannot("sync", plan.roots[0].1))
 }
 
 /// Whether anything suggests that a step of the plan has been taken.
 pub fn has_begun(plan: &Plan, work: &Work) -> Result<bool, Failure> {
-    let tree = Tree::find(plan, &work.path(), false)?;
+    let tree = Tree::find(plan, &work.path(), Attempt::Again)?;
     let moved = plan.moves.iter().any(|step| {
         let start =
             if let Source::Built = step.source { Progress::Held } else { Progress::AtSource };
@@ -106,22 +110,6 @@ fn drop_second_names(plan: &Plan, work: &Work, directory: Option<&Handle>) -> Re
         spare.try_for_each(|entry| directory.remove(&entry.name, Kind::File))
     });
     removed.map_err(|errno| work.state.failure("tidy", errno))
-}
-
-/// Not even force can put something into a directory that is gone.
-fn check_destinations(tree: &Tree) -> Result<(), Failure> {
-    let pending =
-        |step: &&Move| matches!(survey::progress(tree, step), Progress::AtSource | Progress::Held);
-    let directories = tree.plan.moves.iter().filter(pending).map(|step| step.to.directory);
-    let volumes =
-        tree.plan.roots.iter().map(|root| root.1).filter(|&id| tree.plan[id].before().is_some());
-    match volumes.chain(directories).find(|&directory| tree.sighting(directory).is_none()) {
-        Some(gone) => {
-            let failure = tree.cannot("find", gone)(disk::Errno::NOENT);
-            Err(Failure::fault(format!("{failure}: mount or create that directory again")))
-        }
-        None => Ok(()),
-    }
 }
 
 struct Steps<'a> {
@@ -169,15 +157,20 @@ impl<'a> Steps<'a> {
                 && (data.saved || data.contents.displaced(before.size).iter().next().is_none());
             edit::write_data(&file, staged.as_ref(), data, self.forced)?;
         }
+        // Once its name is removed, recovery could not find it to do this again.
+        let mut at_once = Syncer::default();
+        let is_orphan = !stays && object.kind == Kind::File;
+        if is_orphan { &mut at_once } else { &mut self.syncer }.add(&file, object.kind)?;
+        if let (Kind::Symlink | Kind::Special, Some(spot)) =
+            (object.kind, self.tree.sighting(id).and_then(|found| found.spot))
+        {
+            self.syncer.add(&*self.tree.open(spot.directory)?, Kind::Directory)?;
+        }
         edit::set_attributes(&file, edit, true)?;
         if readers_can_follow {
             self.shared.readers.follow(&found, &file.stat()?.attributes, displaced);
         }
-        // Once its name is removed, recovery could not find it to do this again.
-        if !stays && object.kind == Kind::File {
-            return file.sync();
-        }
-        self.syncer.add(&file, object.kind)
+        at_once.finish()
     }
 
     /// Takes everything away from the names that it loses, unless a rename will do that.
@@ -280,7 +273,11 @@ impl<'a> Steps<'a> {
     }
 
     fn finish_directories(&mut self) -> Result<(), Failure> {
-        for (id, object) in self.tree.plan.objects().rev() {
+        let mut edited: Vec<_> =
+            self.tree.plan.objects().filter(|(_, object)| object.edit.is_some()).collect();
+        // A new mode can close a directory, so those inside it go first.
+        edited.sort_by_cached_key(|&(id, _)| Reverse(self.tree.ancestry(id).count()));
+        for (id, object) in edited {
             let (Some(edit), Some(found)) = (&object.edit, self.tree.sighting(id)) else {
                 continue;
             };
@@ -299,7 +296,7 @@ impl<'a> Steps<'a> {
     }
 
     /// Steps that an earlier attempt took are synced too: it may not have got this far.
-    fn sync(mut self) -> Result<(), Failure> {
+    fn open_for_sync(&mut self) -> Result<(), Failure> {
         let plan = self.tree.plan;
         let edited = plan
             .objects()
@@ -309,12 +306,12 @@ impl<'a> Steps<'a> {
         directories.sort_unstable();
         directories.dedup();
         for id in directories {
-            if self.syncer.wants_more() && self.tree.sighting(id).is_some() {
+            if self.tree.sighting(id).is_some_and(|found| !self.syncer.covers(found.device)) {
                 let added =
                     self.tree.open(id).and_then(|open| self.syncer.add(&open, Kind::Directory));
                 added.map_err(self.tree.cannot("sync", id))?;
             }
         }
-        self.syncer.finish(self.tree.roots()).map_err(self.tree.cannot("sync", plan.roots[0].1))
+        Ok(())
     }
 }

@@ -58,7 +58,14 @@ pub fn choose_site(changes: &ChangeSet, home: &Stat, near: NodeId, group: Option
             && (writable.is_ok()
                 || (Account::get().acts_for(origin.uid) && changes[id].edited.mode))
     };
-    Site::Inside(above.into_iter().take_while(stays_put).find(will_do).unwrap_or(volume.node))
+    // A file that inherited its group may have been moved away from where it did.
+    let others = changes.nodes().map(|(id, _)| id).filter(|&id| {
+        let is_near =
+            changes[id].volume == changes[near].volume && changes[id].kind() == Kind::Directory;
+        group.is_some() && is_near && changes.base_ancestry(id).all(|above| stays_put(&above))
+    });
+    let host = above.into_iter().take_while(stays_put).chain(others).find(will_do);
+    Site::Inside(host.unwrap_or(volume.node))
 }
 
 /// Makes the plan's areas, and fills in their identities.
@@ -190,12 +197,20 @@ impl Hidden {
     }
 }
 
-/// Changes an entry of `directory` but not its mtime, if the user may set that.
+/// Changes an entry of `directory` whatever its mode, and keeps its mtime, if the user owns it.
 fn unnoticed<T>(directory: &Handle, change: impl FnOnce() -> disk::Result<T>) -> disk::Result<T> {
     let before = directory.stat()?.attributes;
-    let changed = change()?;
-    if Account::get().acts_for(before.uid) {
-        directory.set_times(None, Some(before.mtime))?;
+    if !Account::get().acts_for(before.uid) {
+        return change();
     }
-    Ok(changed)
+    let is_closed = Account::get().uid != 0 && before.mode & 0o300 != 0o300;
+    if is_closed {
+        directory.set_permissions(before.permissions() | 0o300)?;
+    }
+    let changed = change();
+    if is_closed {
+        directory.set_permissions(before.permissions())?;
+    }
+    directory.set_times(None, Some(before.mtime))?;
+    changed
 }

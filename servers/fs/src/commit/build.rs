@@ -146,11 +146,12 @@ impl<'a> Builder<'a> {
 
     fn set_up(&mut self, file: &Handle, id: NodeId) -> disk::Result<()> {
         let node = &self.changes[id];
+        self.syncer.add(file, node.kind())?;
         edit::set_attributes(file, &edit_for(node), true)?;
         if let Some(&object) = self.objects.get(&id) {
             self.identities.push((object, file.stat()?.identity));
         }
-        self.syncer.add(file, node.kind())
+        Ok(())
     }
 
     /// The work directory keeps its staged names until the decision.

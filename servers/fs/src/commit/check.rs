@@ -1,6 +1,7 @@
 //! Finds out before the decision whether the volumes will allow a plan and have room for it.
 
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use libtx::Failure;
 use rustix::fs::{Access, StatVfsMountFlags};
@@ -8,7 +9,7 @@ use rustix::fs::{Access, StatVfsMountFlags};
 use super::edit;
 use super::plan::{Edit, ObjectId, Role, Source};
 use super::tree::Tree;
-use crate::disk::{self, Account, Errno, Handle, Kind, OFlags};
+use crate::disk::{self, Account, Errno, Handle, Kind, OFlags, Stat};
 use crate::view::acl;
 
 /// An allowance for the directory block or extent tree that one step may need.
@@ -74,6 +75,28 @@ fn check_edit(tree: &mut Tree, id: ObjectId, edit: &Edit) -> disk::Result<()> {
     Ok(())
 }
 
+/// overlayfs copies a file from a lower layer when it is first changed, which can fail, and can give
+/// it another inode. Has that done now, and returns what each file has become.
+pub fn copy_up(tree: &mut Tree) -> Result<Vec<(ObjectId, Stat)>, Failure> {
+    let mut copied = Vec::new();
+    if !tree.roots().any(Handle::is_layered) {
+        return Ok(copied);
+    }
+    for (id, object) in tree.plan.objects().filter(|(_, object)| object.kind == Kind::File) {
+        let Role::Existing { before, stays: true, .. } = &object.role else { continue };
+        let copy = |file: Rc<Handle>| {
+            if file.is_layered() && Account::get().acts_for(before.uid) {
+                file.set_times(None, Some(before.mtime))?;
+            } else if file.is_layered() && object.edit.is_some() {
+                file.reopen(OFlags::WRONLY)?;
+            }
+            file.stat()
+        };
+        copied.push((id, tree.open(id).and_then(copy).map_err(tree.cannot("change", id))?));
+    }
+    Ok(copied)
+}
+
 /// A file system limits the room for a file's extended attributes, and only trying tells.
 fn rehearse_xattrs(file: &Handle, stand_in: &Handle, edit: &Edit) -> disk::Result<()> {
     let mut values = Vec::new();
@@ -81,10 +104,11 @@ fn rehearse_xattrs(file: &Handle, stand_in: &Handle, edit: &Edit) -> disk::Resul
         values.push((file.xattr(&name).unwrap_or_default(), name));
     }
     values.extend(edit.xattrs.iter().map(|(name, xattr)| (xattr.after.clone(), name.clone())));
-    for (value, name) in
-        values.iter().filter(|(value, name)| value.is_some() && **name != *acl::DEFAULT)
-    {
-        match stand_in.set_xattr(name, value.as_deref()) {
+    for (value, name) in values.iter().filter(|(value, _)| value.is_some()) {
+        // Only a directory can have a default ACL. An ordinary value takes as much room.
+        let is_default = **name == *acl::DEFAULT;
+        match stand_in.set_xattr(if is_default { b"user.d" } else { name }, value.as_deref()) {
+            Err(Errno::NOTSUP) if is_default => {}
             // These can be the stand-in's own trouble.
             Err(Errno::PERM | Errno::ACCESS) => {}
             set => set?,
@@ -114,16 +138,23 @@ struct Need {
     near: ObjectId,
     bytes: u64,
     largest_file: u64,
+    /// On tmpfs, each counts as a file.
+    links: u64,
 }
 
 pub fn reserve_space(tree: &mut Tree, work: Option<&Handle>) -> Result<Ballast, Failure> {
     let plan = tree.plan;
     let mut needs: HashMap<u64, Need> = HashMap::new();
-    let mut add = |near: ObjectId, bytes, size| {
+    let mut add = |near: ObjectId, bytes, size, links| {
         let Some(found) = tree.sighting(near) else { return };
-        let need =
-            needs.entry(found.device).or_insert(Need { near, bytes: SLACK_BYTES, largest_file: 0 });
+        let need = needs.entry(found.device).or_insert(Need {
+            near,
+            bytes: SLACK_BYTES,
+            largest_file: 0,
+            links: 0,
+        });
         (need.bytes, need.largest_file) = (need.bytes + bytes, need.largest_file.max(size));
+        need.links += links;
     };
     for (id, object) in plan.objects() {
         let (Some(data), Role::Existing { node, .. }) = (object.data_edit(), &object.role) else {
@@ -142,10 +173,12 @@ pub fn reserve_space(tree: &mut Tree, work: Option<&Handle>) -> Result<Ballast, 
         });
         match staged.map_err(tree.cannot("read the staged writes to", id))? {
             0 if data.size == data.contents.kept_bytes => {}
-            bytes => add(id, bytes, data.size),
+            bytes => add(id, bytes, data.size, 0),
         }
     }
-    plan.moves.iter().for_each(|step| add(step.to.directory, STEP_BYTES, 0));
+    for step in &plan.moves {
+        add(step.to.directory, STEP_BYTES, 0, matches!(step.source, Source::Link(_)).into());
+    }
 
     let mut ballast = Ballast::default();
     for need in needs.into_values() {
@@ -155,13 +188,16 @@ pub fn reserve_space(tree: &mut Tree, work: Option<&Handle>) -> Result<Ballast, 
 }
 
 fn reserve(tree: &mut Tree, need: Need) -> disk::Result<Option<Handle>> {
+    let space = tree.open(need.near)?.space()?;
+    if space.f_files > 0 && space.f_ffree < need.links {
+        return Err(Errno::NOSPC);
+    }
     if let Some(file) = unnamed_near(tree, need.near)?
         && file.reserve(0..need.bytes)?
     {
         file.set_size(need.largest_file.max(need.bytes))?;
         return Ok(Some(file));
     }
-    let space = tree.open(need.near)?.space()?;
     let free = if Account::get().uid == 0 { space.f_bfree } else { space.f_bavail };
     // A file system with no limit reports no blocks.
     let fits = space.f_blocks == 0 || free.saturating_mul(space.f_frsize) >= need.bytes;

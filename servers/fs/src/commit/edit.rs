@@ -75,10 +75,15 @@ pub fn is_partly_written(
         file.map_or(Ok(()), |file| file.read_at(&mut bytes, offset)).map(|()| bytes)
     };
     let mut explained = true;
-    for range in edit.contents.displaced(size).iter() {
+    let kept_bytes = edit.contents.kept_bytes;
+    // The file is cut first, so at any other size than the old one, no old byte is left after the cut.
+    let tail = (kept_bytes..size, displaced.as_ref().filter(|_| size == old_size));
+    for (range, displaced) in
+        edit.contents.written.iter().map(|range| (range, displaced.as_ref())).chain([tail])
+    {
         file.each_data(range, |data| {
             for chunk in Handle::chunks(data) {
-                let (new, old) = (read(staged.as_ref(), chunk)?, read(displaced.as_ref(), chunk)?);
+                let (new, old) = (read(staged.as_ref(), chunk)?, read(displaced, chunk)?);
                 let found = read(Some(&file), chunk)?;
                 let mut bytes = found.iter().zip(new).zip(old);
                 explained &= bytes.all(|((found, new), old)| [new, old, 0].contains(found));
@@ -97,9 +102,14 @@ pub fn set_attributes(file: &Handle, edit: &Edit, with_mtime: bool) -> Result<()
     if let Some((uid, gid)) = new_owner {
         file.set_owner(uid, gid)?;
     }
-    let (access, others): (Vec<_>, Vec<_>) =
-        edit.xattrs.iter().partition(|(name, _)| ***name == *acl::ACCESS);
-    for (name, xattr) in others.into_iter().chain(access) {
+    // There is room for the result, but perhaps not for all that it replaces as well.
+    let length = |value: &Option<Vec<u8>>| value.as_ref().map_or(-1, |value| value.len() as i64);
+    let mut xattrs: Vec<_> = edit.xattrs.iter().collect();
+    xattrs.sort_by_key(|(name, xattr)| {
+        let grows = length(&xattr.after) > length(&xattr.before);
+        (grows, ***name == *acl::ACCESS)
+    });
+    for (name, xattr) in xattrs {
         if file.xattr(name)? != xattr.after {
             file.set_xattr(name, xattr.after.as_deref())?;
         }

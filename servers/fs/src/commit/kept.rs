@@ -68,7 +68,7 @@ fn store(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failu
             syncer.add(&file, Kind::File)?;
         }
         syncer.add(&directory, Kind::Directory)?;
-        syncer.finish([&*directory])?;
+        syncer.finish()?;
         state.work.rename(&work.name(), &state.kept, &work.name())?;
         state.kept.sync()
     };

@@ -8,6 +8,7 @@ mod areas;
 mod build;
 mod check;
 mod edit;
+mod force;
 pub mod kept;
 mod plan;
 mod planner;

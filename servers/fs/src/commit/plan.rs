@@ -137,7 +137,7 @@ impl Move {
 }
 
 impl Plan {
-    pub fn objects(&self) -> impl DoubleEndedIterator<Item = (ObjectId, &Object)> {
+    pub fn objects(&self) -> impl Iterator<Item = (ObjectId, &Object)> {
         self.objects.iter().enumerate().map(|(index, object)| (ObjectId(index), object))
     }
 

@@ -245,12 +245,14 @@ fn object_for(id: NodeId, node: &Node) -> Object {
         ),
         None => (Role::New(id), &node.attributes),
     };
-    // The program got past a mode only by changing it. The commit has to do the same.
+    // The program got past a mode only by changing it. The commit, and a redo, must do the same.
     let needed = if kind == Kind::Directory { 0o700 } else { 0o600 };
     let is_finished_late = kind == Kind::Directory || !node.is_new();
     let account = Account::get();
     let widens = (is_finished_late && (node.is_new() || node.edited.mode))
-        && (account.uid != 0 && first.uid == account.uid && first.mode & needed != needed);
+        && (account.uid != 0
+            && first.uid == account.uid
+            && first.mode & node.attributes.mode & needed != needed);
     let is_edited = (node.is_new() || node.is_edited()) && node.attributes.links > 0;
     Object {
         role,

@@ -10,7 +10,7 @@ pub use super::check::Ballast;
 use super::plan::{ObjectId, Plan, Role, Root};
 use super::survey::{self, Expect};
 use super::tree::Tree;
-use super::{areas, build, check, edit, planner};
+use super::{Attempt, areas, build, check, edit, planner};
 use crate::Shared;
 use crate::changes::{ChangeSet, join};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Syncer};
@@ -53,6 +53,11 @@ pub fn prepare(
     let mut syncer = Syncer::default();
 
     let mut tree = validate(&plan, &work.path(), shared)?;
+    let copied = check::copy_up(&mut tree)?;
+    if !copied.is_empty() {
+        copied.into_iter().for_each(|(id, stat)| plan[id].identity = Some(stat.identity));
+        tree = validate(&plan, &work.path(), shared)?;
+    }
     check::check_rights(&mut tree)?;
     let saved = save_displaced(&mut tree, work, &mut syncer)?;
     for id in saved {
@@ -69,10 +74,7 @@ pub fn prepare(
         }
         syncer.add(&state.work, Kind::Directory).map_err(in_state)?;
     }
-    let file_systems = areas.iter().map(|(_, area)| area).chain([&state.work]);
-    syncer
-        .finish(file_systems)
-        .map_err(|errno| state.failure("sync the changes staged by", errno))?;
+    syncer.finish().map_err(|errno| state.failure("sync the changes staged by", errno))?;
 
     // All that may have taken a while.
     let mut tree = validate(&plan, &work.path(), shared)?;
@@ -82,7 +84,7 @@ pub fn prepare(
 
 fn validate<'a>(plan: &'a Plan, work: &Path, shared: &Shared) -> Result<Tree<'a>, Refused> {
     let _steady = shared.gate.read();
-    let mut tree = Tree::find(plan, work, false)?;
+    let mut tree = Tree::find(plan, work, Attempt::First)?;
     let clashes = survey::clashes(&mut tree, Expect::Nothing)?;
     if clashes.is_empty() { Ok(tree) } else { Err(Refused::Clashes(clashes)) }
 }

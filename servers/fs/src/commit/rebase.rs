@@ -1,11 +1,12 @@
 //! Lays a stored change set over the volumes as they are now.
 
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
 use libtx::Failure;
 use libtx::text::show_path;
 
-use crate::changes::{ChangeSet, Entry, Node, NodeId, Place};
+use crate::changes::{ChangeSet, Node, NodeId, Origin, Place};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Stat};
 use crate::locks::{Key, Mode};
 use crate::volume::Volume;
@@ -13,36 +14,55 @@ use crate::volume::Volume;
 /// Finds out which device each node is on. With `force`, also makes what is there now the base, so
 /// that a commit overwrites every outside edit to what the change set changes.
 pub fn rebase(changes: &mut ChangeSet, force: bool) -> Result<(), Failure> {
-    for volume in changes.volumes.clone() {
+    let mut rebase = Rebase { changes, force, pending: Vec::new(), files: BTreeMap::new() };
+    let mut roots = HashMap::new();
+    for volume in rebase.changes.volumes.clone() {
         let path = Path::new(&volume.path);
         let opened = Handle::open_directory(path).and_then(|root| Ok((root.stat()?, root)));
         let (stat, root) = match opened {
             Err(Errno::NOENT) if !force => continue,
             opened => opened.map_err(|errno| disk::failure("open", path, errno))?,
         };
-        let mut rebase = Rebase { changes, force, pending: Vec::new() };
         rebase.found(volume.node, &stat)?;
-        while let Some((directory, path)) = rebase.pending.pop() {
-            let shown = rebase.changes.shown_base_path(directory);
-            let cannot_read = |errno| disk::failure("read", &shown, errno);
-            let open =
-                path.map(|path| root.open(&path, OFlags::PATH)).transpose().map_err(cannot_read)?;
-            for (name, stat) in rebase.look(directory, open.as_ref()).map_err(cannot_read)? {
-                rebase.entry(Place { directory, name }, stat)?;
-            }
+        rebase.descend(&root)?;
+        roots.insert(rebase.changes[volume.node].volume, root);
+    }
+    for (node, names) in std::mem::take(&mut rebase.files) {
+        for (place, real) in rebase.file(node, names)? {
+            let volume = rebase.changes[place.directory].volume;
+            rebase.replace_base(&place, real);
+            rebase.descend(&roots[&volume])?;
         }
     }
     Ok(())
 }
+
+/// The names of a file, each with what the base has there now.
+type Names = Vec<(Place, Option<Stat>)>;
 
 struct Rebase<'a> {
     changes: &'a mut ChangeSet,
     force: bool,
     /// Directories to go through, with their paths if they still exist.
     pending: Vec<(NodeId, Option<Vec<u8>>)>,
+    /// A file is judged once all its names have been looked at.
+    files: BTreeMap<NodeId, Names>,
 }
 
 impl Rebase<'_> {
+    fn descend(&mut self, root: &Handle) -> Result<(), Failure> {
+        while let Some((directory, path)) = self.pending.pop() {
+            let shown = self.changes.shown_base_path(directory);
+            let cannot_read = |errno| disk::failure("read", &shown, errno);
+            let open =
+                path.map(|path| root.open(&path, OFlags::PATH)).transpose().map_err(cannot_read)?;
+            for (name, stat) in self.look(directory, open.as_ref()).map_err(cannot_read)? {
+                self.entry(Place { directory, name }, stat)?;
+            }
+        }
+        Ok(())
+    }
+
     /// What the base has for each name that matters: all of them, in a directory that is removed.
     fn look(
         &self,
@@ -68,37 +88,61 @@ impl Rebase<'_> {
     }
 
     fn entry(&mut self, place: Place, real: Option<Stat>) -> Result<(), Failure> {
-        let Entry { base, now, .. } = *self.changes.entry_mut(place.directory, &place.name);
-        let is_origin = base.is_some_and(|node| self.changes[node].base_place() == Some(&place));
+        let base = self.changes.entry_mut(place.directory, &place.name).base;
         match (base, real) {
-            (Some(node), Some(stat))
-                if is_origin && self.changes[node].kind() == stat.identity.kind =>
-            {
-                return self.found(node, &stat);
+            (Some(node), _) if self.changes[node].kind() != Kind::Directory => {
+                self.files.entry(node).or_default().push((place, real));
             }
-            // Another name of a file, which its first name speaks for.
-            (Some(node), real) if !is_origin => {
-                let identity = self.changes[node].origin.as_ref().map(|origin| origin.identity);
-                if identity.is_some() && identity == real.map(|stat| stat.identity) {
-                    return Ok(());
-                }
-                if base == now && self.force {
-                    let directory = self.changes[place.directory].directory_mut();
-                    directory.expect("it has entries").entries.remove(&place.name);
-                    return Ok(());
-                }
+            (Some(node), Some(stat)) if stat.identity.kind == Kind::Directory => {
+                self.found(node, &stat)?
             }
-            _ => {}
+            _ if !self.force => {}
+            _ => {
+                base.map_or(Ok(()), |node| self.vanished(node))?;
+                self.replace_base(&place, real);
+            }
         }
-        if !self.force {
-            return Ok(());
-        }
-        if let Some(node) = base.filter(|_| is_origin) {
-            self.vanished(node)?;
-        }
-        let stranger = real.map(|stat| self.add_removed(&place, &stat));
-        self.changes.entry_mut(place.directory, &place.name).base = stranger;
         Ok(())
+    }
+
+    /// Finds the file `id` under one of `names`, or else what has replaced it. Returns the names at
+    /// which the commit must first clear something else away.
+    fn file(&mut self, id: NodeId, mut names: Names) -> Result<Names, Failure> {
+        let Some(origin) = self.changes[id].origin.clone() else { return Ok(Vec::new()) };
+        names.sort_by_key(|(place, real)| {
+            let is_same = real.is_some_and(|stat| stat.identity == origin.identity);
+            (!is_same, Some(place) != origin.place.as_ref())
+        });
+        let is_alike = |stat: &Stat| stat.identity.kind == origin.identity.kind;
+        let keeper =
+            names.iter().find_map(|(place, real)| Some((place.clone(), real.filter(is_alike)?)));
+        match &keeper {
+            Some((place, stat)) => {
+                if self.force {
+                    self.changes[id].volume = self.changes[place.directory].volume;
+                    self.changes[id].origin = Some(Origin { place: Some(place.clone()), ..origin });
+                }
+                self.found(id, stat)?;
+            }
+            None if self.force => self.vanished(id)?,
+            None => {}
+        }
+        let kept = keeper.map(|(_, stat)| stat.identity);
+        names.retain(|(_, real)| {
+            self.force && (kept.is_none() || real.map(|stat| stat.identity) != kept)
+        });
+        // A name that the transaction left alone stays as it is now, if the file has another.
+        names.retain(|(place, _)| {
+            let directory = self.changes[place.directory].directory_mut().expect("it has entries");
+            let left_alone = kept.is_some() && directory.entries[&place.name].now == Some(id);
+            !left_alone || directory.entries.remove(&place.name).is_none()
+        });
+        Ok(names)
+    }
+
+    fn replace_base(&mut self, place: &Place, real: Option<Stat>) {
+        let stranger = real.map(|stat| self.add_removed(place, &stat));
+        self.changes.entry_mut(place.directory, &place.name).base = stranger;
     }
 
     fn found(&mut self, id: NodeId, stat: &Stat) -> Result<(), Failure> {
@@ -169,6 +213,11 @@ impl Rebase<'_> {
             .is_some_and(|contents| node.edited.contents && contents.is_whole())
         {
             return Err(self.incomplete(id));
+        }
+        if self.changes[id].kind() != Kind::Directory {
+            let names =
+                self.changes.entries().filter(|(_, _, entry)| entry.now == Some(id)).count();
+            self.changes[id].attributes.links = names as u32;
         }
         self.changes[id].origin = None;
         Ok(())

@@ -75,6 +75,12 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure>
         {
             spots.push(step.source_spot().unwrap_or(&step.to));
         }
+        // It is gone, but not because it arrived: what it replaces is still there.
+        let unplaced = matches!(tree.occupant(&step.to), Some(Occupant::Object(_)));
+        spots.extend(
+            (made(step.object) && progress == Progress::Lost && unplaced && !untouched)
+                .then_some(&step.to),
+        );
         let pending = matches!(progress, Progress::AtSource | Progress::Held);
         let taken = match tree.occupant(&step.to) {
             Some(Occupant::Stranger) => pending || untouched,

@@ -1,11 +1,12 @@
 //! Where a plan's objects are on disk, found by looking, and kept up to date as steps are taken.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::rc::Rc;
 
 use libtx::Failure;
 
+use super::Attempt;
 use super::plan::{ObjectId, Paths, Plan, Root, Spot};
 use crate::disk::{self, Attributes, Errno, Handle, Identity, Kind, OFlags, Stat};
 
@@ -38,9 +39,35 @@ pub struct Tree<'a> {
 }
 
 impl<'a> Tree<'a> {
-    /// Looks at every spot of `plan`, from the roots down. With `lenient`, whatever has taken the
-    /// place of an object that should have stayed put counts as that object, if it is of its kind.
-    pub fn find(plan: &'a Plan, work: &Path, lenient: bool) -> Result<Self, Failure> {
+    /// Looks at every spot of `plan`, from the roots down. In a forced attempt, whatever has taken
+    /// the place of a missing object counts as that object, if it is of its kind.
+    pub fn find(plan: &'a Plan, work: &Path, attempt: Attempt) -> Result<Self, Failure> {
+        let mut substitutes = HashSet::new();
+        loop {
+            let tree = Self::look(plan, work, attempt, &substitutes)?;
+            let known = substitutes.len();
+            if attempt == Attempt::Forced {
+                let moved =
+                    plan.moves.iter().filter_map(|step| Some((step.source_spot()?, step.object)));
+                let starts = plan.fixed.iter().map(|(spot, object)| (spot, *object)).chain(moved);
+                substitutes.extend(starts.filter(|&(spot, object)| {
+                    plan[object].before().is_some()
+                        && tree.sighting(object).is_none()
+                        && tree.occupant(spot) == Some(Occupant::Stranger)
+                }));
+            }
+            if substitutes.len() == known {
+                return Ok(tree);
+            }
+        }
+    }
+
+    fn look(
+        plan: &'a Plan,
+        work: &Path,
+        attempt: Attempt,
+        substitutes: &HashSet<(&Spot, ObjectId)>,
+    ) -> Result<Self, Failure> {
         let (occupants, roots, cached) = Default::default();
         let sightings = vec![None; plan.objects.len()];
         let mut tree = Self { plan, sightings, occupants, roots, cached };
@@ -52,26 +79,32 @@ impl<'a> Tree<'a> {
                     Err(Errno::NOENT | Errno::NOTDIR) => continue,
                     opened => opened.map_err(|errno| disk::failure("open", path, errno))?,
                 };
-            if lenient || plan[*object].identity == Some(stat.identity) {
+            if attempt == Attempt::Forced || plan[*object].identity == Some(stat.identity) {
                 tree.sight(*object, None, &stat);
                 tree.roots.insert(*object, Rc::new(handle));
                 pending.push(*object);
             }
         }
-        let mut candidates: HashMap<ObjectId, Vec<(&Spot, ObjectId, bool)>> = HashMap::new();
-        for (index, (spot, object)) in plan.candidates().enumerate() {
-            let is_fixed = index < plan.fixed.len();
-            candidates.entry(spot.directory).or_default().push((spot, object, lenient && is_fixed));
+        let mut candidates: HashMap<ObjectId, Vec<(&Spot, ObjectId)>> = HashMap::new();
+        for (spot, object) in plan.candidates() {
+            candidates.entry(spot.directory).or_default().push((spot, object));
         }
         while let Some(directory) = pending.pop() {
             let Some(spots) = candidates.remove(&directory) else { continue };
             let handle = tree.open(directory).map_err(tree.cannot("open", directory))?;
-            for (spot, object, any_will_do) in spots {
-                let found = handle.stat_at(&spot.name).map_err(tree.cannot_at("examine", spot))?;
+            for (spot, object) in spots {
+                let found = match (handle.stat_at(&spot.name), plan[directory].widened) {
+                    // An earlier attempt got as far as closing it.
+                    (Err(Errno::ACCESS), Some(widened)) if attempt != Attempt::First => {
+                        handle.set_permissions(widened).and_then(|()| handle.stat_at(&spot.name))
+                    }
+                    (found, _) => found,
+                };
+                let found = found.map_err(tree.cannot_at("examine", spot))?;
                 let Some(stat) = found else { continue };
                 let wanted = &plan[object];
                 if wanted.identity == Some(stat.identity)
-                    || (any_will_do && wanted.kind == stat.identity.kind)
+                    || (wanted.kind == stat.identity.kind && substitutes.contains(&(spot, object)))
                 {
                     tree.sight(object, Some(spot), &stat);
                     pending.extend((wanted.kind == Kind::Directory).then_some(object));
@@ -143,6 +176,11 @@ impl<'a> Tree<'a> {
             self.cached.insert(object, handle.clone());
         }
         Ok(handle)
+    }
+
+    /// Notes that a file which was missing has been made again at `spot`.
+    pub fn remade(&mut self, object: ObjectId, spot: &'a Spot, stat: &Stat) {
+        self.sight(object, Some(spot), stat);
     }
 
     /// Notes that `object` now has the name `spot`.

@@ -77,10 +77,6 @@ impl Handle {
         Ok(self.relative(fd))
     }
 
-    pub(super) fn duplicate(&self) -> Result<Self> {
-        Ok(self.relative(rustix::io::fcntl_dupfd_cloexec(self, 0)?))
-    }
-
     fn relative(&self, fd: OwnedFd) -> Self {
         Self { fd, layered: self.layered }
     }

@@ -7,22 +7,9 @@ use super::{Errno, Handle, Kind, OFlags, Result};
 impl Handle {
     /// Makes this file or directory durable.
     pub fn sync(&self) -> Result<()> {
-        self.sync_by(|open| fs::fsync(open))
-    }
-
-    fn sync_by(&self, call: impl Fn(&Self) -> Result<()>) -> Result<()> {
-        match self.reopen(OFlags::RDONLY) {
-            Ok(open) => call(&open),
-            // Another user's file that we may only write, or directory that we may not list.
-            Err(Errno::ACCESS) => match self.reopen(OFlags::WRONLY) {
-                Ok(open) => call(&open),
-                Err(_) => {
-                    fs::sync();
-                    Ok(())
-                }
-            },
-            Err(errno) => Err(errno),
-        }
+        let mut syncer = Syncer::default();
+        syncer.add(self, Kind::File)?;
+        syncer.finish()
     }
 }
 
@@ -30,43 +17,50 @@ impl Handle {
 /// other programs. For many, it is faster to sync their whole file systems.
 #[derive(Default)]
 pub struct Syncer {
-    files: Vec<Handle>,
+    /// With their devices. Once `whole` is set, one is enough for each.
+    files: Vec<(u64, Handle)>,
     whole: bool,
+    /// Something could not be opened, which leaves only `sync`.
+    everything: bool,
 }
 
 impl Syncer {
     const MAX_FILES: usize = 24;
 
-    /// Whether it is still worth opening files in order to add them.
-    pub fn wants_more(&self) -> bool {
-        !self.whole
+    /// Whether all on `device` will be synced, so that no more need be added from it.
+    pub fn covers(&self, device: u64) -> bool {
+        self.whole && self.files.iter().any(|(other, _)| *other == device)
     }
 
+    /// Opens `file` now, so its mode may change afterwards. A symbolic link or a special file
+    /// cannot be opened: a directory on its file system must be added too.
     pub fn add(&mut self, file: &Handle, kind: Kind) -> Result<()> {
-        // Only files and directories can be opened for fsync.
-        self.whole |= self.files.len() == Self::MAX_FILES;
-        self.whole |= !matches!(kind, Kind::File | Kind::Directory);
-        if self.whole {
-            self.files.clear();
-        } else {
-            self.files.push(file.duplicate()?);
+        let can_open = matches!(kind, Kind::File | Kind::Directory);
+        self.whole |= !can_open || self.files.len() == Self::MAX_FILES;
+        let device = file.stat()?.device;
+        if !can_open || self.covers(device) {
+            return Ok(());
+        }
+        match file
+            .reopen(OFlags::RDONLY)
+            .or_else(|errno| file.reopen(OFlags::WRONLY).or(Err(errno)))
+        {
+            Ok(open) => self.files.push((device, open)),
+            Err(Errno::ACCESS) => self.everything = true,
+            Err(errno) => return Err(errno),
         }
         Ok(())
     }
 
-    /// `file_systems` has a directory on each file system that anything was added from.
-    pub fn finish<'a>(self, file_systems: impl IntoIterator<Item = &'a Handle>) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
+        if self.everything {
+            fs::sync();
+        }
         if !self.whole {
-            return self.files.iter().try_for_each(Handle::sync);
+            return self.files.iter().try_for_each(|(_, file)| fs::fsync(file));
         }
-        let mut done = Vec::new();
-        for directory in file_systems {
-            let device = directory.stat()?.device;
-            if !done.contains(&device) {
-                directory.sync_by(|open| fs::syncfs(open))?;
-                done.push(device);
-            }
-        }
-        Ok(())
+        self.files.sort_by_key(|(device, _)| *device);
+        self.files.dedup_by_key(|(device, _)| *device);
+        self.files.iter().try_for_each(|(_, file)| fs::syncfs(file))
     }
 }

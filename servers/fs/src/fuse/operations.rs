@@ -5,7 +5,7 @@ use super::message::{Reply, Request, device_number, node_id};
 use crate::changes::NodeId;
 use crate::disk::{Errno, OFlags, Time};
 use crate::locks::Mode;
-use crate::locks::advisory::{END, Lock};
+use crate::locks::ranges::{END, Lock};
 use crate::view::{Creation, Found, NewTime, Rename, Result, SetAttributes, Stop, View};
 
 /// Carries out `request`. An operation that is not here gets `ENOSYS`, after which the kernel
@@ -51,7 +51,9 @@ pub fn perform(
             let source = node_id(request.take()?)?;
             reply.put_entry(&view.link(source, node, request.take_name()?)?);
         }
-        opcode::UNLINK | opcode::RMDIR => view.remove(node, request.take_name()?)?,
+        opcode::UNLINK | opcode::RMDIR => {
+            view.remove(node, request.take_name()?, header.opcode == opcode::RMDIR)?
+        }
         opcode::RENAME | opcode::RENAME2 => rename(view, node, request)?,
 
         opcode::OPEN => {
@@ -181,12 +183,18 @@ fn create_and_open(
     let abi::CreateIn { flags, mode, umask, .. } = request.take()?;
     let flags = OFlags::from_bits_retain(flags);
     let new = Creation { mode: libc::S_IFREG | mode, umask, ..creation };
+    let name = request.take_name()?;
     let found = match request.header.opcode {
         opcode::TMPFILE => view.create_unnamed(directory, &new)?,
-        _ => match view.create(directory, request.take_name()?, &new) {
+        _ => match view.create(directory, name, &new) {
             // Someone has committed the file since the kernel looked. It must open that one.
             Err(Stop::Refuse(Errno::EXIST)) if !flags.contains(OFlags::EXCL) => {
-                return Err(Errno::STALE.into());
+                let writes = flags.intersects(OFlags::WRONLY | OFlags::TRUNC | OFlags::APPEND);
+                return Err(if writes {
+                    view.bounce_write(directory, name)
+                } else {
+                    Errno::STALE.into()
+                });
             }
             found => found?,
         },

@@ -52,7 +52,11 @@ impl Channel {
                 return Err(Errno::INTR.into());
             }
             let now = Instant::now();
-            let errno = if advisory { Errno::DEADLK } else { Errno::BUSY };
+            let errno = if advisory || header.opcode == opcode::SETLK {
+                Errno::DEADLK
+            } else {
+                Errno::BUSY
+            };
             let refuse = |why: &str| Stop::Doom(errno, refusal(obstacle, &path, why));
             let mut until = now + FOR_EVER;
             if obstacle != Obstacle::Sibling {

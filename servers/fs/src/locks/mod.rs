@@ -1,6 +1,7 @@
 //! The write locks of all transactions, and waiting for them.
 
 pub mod advisory;
+pub mod ranges;
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -62,13 +62,14 @@ impl View {
         self.show(id)
     }
 
-    /// Naming the id that is shown keeps the real one behind it.
+    /// A program that copies a file gives the copy the ids that the original showed. So for a new
+    /// file, naming both shown ids keeps the real ones.
     fn set_owner(&mut self, id: NodeId, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
         let shown = self.shown_ids(id);
         let node = &mut self.changes[id];
         let real = (node.attributes.uid, node.attributes.gid);
-        let uid = uid.filter(|&uid| uid != shown.0).unwrap_or(real.0);
-        let gid = gid.filter(|&gid| gid != shown.1).unwrap_or(real.1);
+        let copies = node.is_new() && (uid, gid) == (Some(shown.0), Some(shown.1));
+        let (uid, gid) = if copies { real } else { (uid.unwrap_or(real.0), gid.unwrap_or(real.1)) };
         (node.attributes.uid, node.attributes.gid) = (uid, gid);
         node.edited.owner |= (uid, gid) != real;
         if node.kind() != Kind::Directory {

@@ -6,7 +6,7 @@ use libtx::Failure;
 use libtx::text::show_path;
 
 use super::{Obstacle, Result, Stop, View};
-use crate::changes::{NodeId, join};
+use crate::changes::{NodeId, Place, Watch, join};
 use crate::disk::{Errno, Kind};
 use crate::locks::{Key, Mode};
 
@@ -55,7 +55,12 @@ impl View {
             return Err(Errno::PERM.into());
         }
         let is_directory = self.changes[node].kind() == Kind::Directory;
-        let holder = self.changes[node].base_place().filter(|_| !is_directory);
+        let place = self.changes[node].base_place().cloned();
+        self.live(node).watch.forgive_glimpse();
+        if let Some(Place { directory, name }) = &place {
+            self.update_watches(*directory, name, Watch::forgive_glimpse);
+        }
+        let holder = place.as_ref().filter(|_| !is_directory);
         self.claim_place(holder.map_or(node, |place| place.directory))?;
         self.lock(Key::File(id), Mode::Exclusive, || self.changes.shown_base_path(node))?;
         let changed = if is_directory {
@@ -64,8 +69,8 @@ impl View {
         } else {
             let in_place = self.is_in_place(node)?;
             let watch = self.live(node).watch;
-            if !in_place && !watch.seen() && !watch.outdated {
-                return Err(Errno::STALE.into());
+            if let Some(place) = place.filter(|_| !in_place && !watch.seen() && !watch.outdated) {
+                return Err(self.bounce_write(place.directory, &place.name));
             }
             !in_place || watch.outdated
         };
@@ -92,6 +97,7 @@ impl View {
     /// Locks a name, and returns what it stands for.
     pub(super) fn claim_name(&mut self, directory: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
         self.check_writable(directory)?;
+        self.update_watches(directory, name, Watch::forgive_glimpse);
         if let Some(id) = self.changes[directory].file_id() {
             self.claim_place(directory)?;
             let path = || join(&self.changes.shown_path(directory), name);
@@ -100,16 +106,27 @@ impl View {
         self.resolve(directory, name)
     }
 
-    /// As [`claim_name`](Self::claim_name), for a call that the kernel has checked against what it
-    /// last heard of the name.
-    pub(super) fn claim_known_name(
-        &mut self,
-        directory: NodeId,
-        name: &[u8],
-    ) -> Result<Option<NodeId>> {
-        let believed = self.changes.entry(directory, name).and_then(|entry| entry.now);
-        let found = self.claim_name(directory, name)?;
-        if found == believed { Ok(found) } else { Err(Errno::STALE.into()) }
+    /// Has the kernel repeat a write that it aimed at what the name no longer stands for. It does
+    /// so only once, so the name is first kept from changing again.
+    pub fn bounce_write(&mut self, directory: NodeId, name: &[u8]) -> Stop {
+        let mut hold_still = || {
+            self.check_current(directory, name)?;
+            let path = join(&self.changes.shown_path(directory), name);
+            let key = match self.resolve(directory, name)? {
+                Some(node) => self.changes[node].file_id().map(Key::File),
+                None => self.changes[directory].file_id().map(|id| Key::Entry(id, name.into())),
+            };
+            key.map_or(Ok(()), |key| self.lock(key, Mode::Exclusive, || path))
+        };
+        hold_still().err().unwrap_or(Errno::STALE.into())
+    }
+
+    /// Has the kernel repeat a read of what is no longer in the base, unless this is the repeat.
+    pub(super) fn bounce(&mut self, node: NodeId) -> Stop {
+        match std::mem::replace(&mut self.live(node).bounced, true) {
+            true => conflict(&self.changes.shown_base_path(node)),
+            false => Errno::STALE.into(),
+        }
     }
 
     /// Refuses to change a name that has changed since the transaction saw it.

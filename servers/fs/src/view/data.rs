@@ -43,7 +43,7 @@ impl View {
         live.watch.see();
         live.opens += 1;
         self.open_writers += usize::from(writes);
-        Ok(self.new_handle())
+        Ok(self.shared.new_number())
     }
 
     fn is_own(&self, node: NodeId) -> bool {
@@ -67,13 +67,11 @@ impl View {
             Some((stat, file)) => {
                 live.reader.get_or_insert_with(|| readers.open(file, &stat));
             }
-            // A second try can only be through a descriptor that has the old version open.
-            None if own || (live.reader.is_some() && live.bounced) => {}
-            None => {
-                live.bounced = true;
-                return Err(Errno::STALE.into());
-            }
+            // A second try on the same node comes through a descriptor that has it open.
+            None if own || (live.reader.is_some() && live.bounced) => return Ok(()),
+            None => return Err(self.bounce(id)),
         }
+        live.bounced = false;
         Ok(())
     }
 

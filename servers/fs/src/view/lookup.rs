@@ -6,9 +6,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Result, Shown, View};
+use super::{Result, Shown, Stop, View};
 use crate::changes::{Body, Entry, Node, NodeId, Place, Watch};
-use crate::disk::{Errno, Kind, Listed, OFlags, Stat};
+use crate::disk::{Errno, Handle, Kind, Listed, OFlags, Stat};
 use crate::locks::Key;
 use crate::state::{HIDDEN_PREFIX, staged_name};
 
@@ -16,9 +16,8 @@ use crate::state::{HIDDEN_PREFIX, staged_name};
 const OWN_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 const BASE_LIFETIME: Duration = Duration::from_secs(1);
 
-/// New files are numbered from here on, above any real inode, until they commit.
-const FIRST_NEW_INODE: u64 = 1 << 48;
 const MAX_NAME_BYTES: usize = 255;
+const MAX_RECENT_DIRECTORIES: usize = 16;
 
 /// The result of a lookup.
 pub struct Found {
@@ -34,6 +33,7 @@ impl View {
     }
 
     pub fn look_up(&mut self, directory: NodeId, name: &[u8]) -> Result<Found> {
+        self.update_watches(directory, name, Watch::look_again);
         let found = self.resolve(directory, name)?;
         let mut lifetime = OWN_LIFETIME;
         if !self.is_settled(directory, name) {
@@ -43,14 +43,31 @@ impl View {
                 let file = found.and_then(|node| self.changes[node].file_id()).map(Key::File);
                 entry.into_iter().chain(file).collect()
             });
-            let sight = if contended { Watch::glimpse } else { Watch::see };
-            sight(&mut self.changes.entry_mut(directory, name).watch);
-            found.into_iter().for_each(|node| sight(&mut self.live(node).watch));
+            self.changes.entry_mut(directory, name);
+            self.update_watches(
+                directory,
+                name,
+                if contended { Watch::glimpse } else { Watch::see },
+            );
             lifetime = if contended { Duration::ZERO } else { BASE_LIFETIME };
         }
         match found {
             Some(node) => Ok(Found { lifetime, ..self.hand_out(node)? }),
             None => Ok(Found { node: None, lifetime }),
+        }
+    }
+
+    /// Updates what is known of a name, and of the file that it stands for.
+    pub(super) fn update_watches(
+        &mut self,
+        directory: NodeId,
+        name: &[u8],
+        update: fn(&mut Watch),
+    ) {
+        if self.changes.entry(directory, name).is_some() {
+            let entry = self.changes.entry_mut(directory, name);
+            update(&mut entry.watch);
+            entry.now.into_iter().for_each(|node| update(&mut self.live(node).watch));
         }
     }
 
@@ -76,7 +93,6 @@ impl View {
             }
             self.changes.discard(id);
             self.live.remove(&id);
-            self.drop_locks_on_new(id);
         }
     }
 
@@ -100,10 +116,7 @@ impl View {
     }
 
     fn inode(&self, node: NodeId) -> u64 {
-        match &self.changes[node].origin {
-            Some(origin) => self.distinct_inode(node, origin.identity.inode),
-            None => FIRST_NEW_INODE + node.0,
-        }
+        self.distinct_inode(node, self.changes[node].id().inode)
     }
 
     /// A view is one device, but a volume can span several that reuse numbers, as on btrfs.
@@ -126,6 +139,23 @@ impl View {
         self.changes[directory].is_new() || self.changes.entry(directory, name).is_some_and(settled)
     }
 
+    /// The real directory of `id`. Recent ones stay open, and so are followed if they are renamed.
+    fn base_directory(&mut self, id: NodeId) -> Result<Option<Arc<Handle>>> {
+        let recent = self.recent_directories.iter().position(|(node, _)| *node == id);
+        let found = match recent.and_then(|index| self.recent_directories.remove(index)) {
+            Some((_, directory)) => Some(directory),
+            None => self.open_base(id, OFlags::PATH)?.map(Arc::new),
+        };
+        if let Some(directory) = &found {
+            self.recent_directories.truncate(MAX_RECENT_DIRECTORIES - 1);
+            self.recent_directories.push_front((id, directory.clone()));
+        } else if !self.changes[id].is_new() && !self.is(id, |live| live.placed) {
+            // It may have been renamed, so it must not pass for empty.
+            return Err(self.bounce(id));
+        }
+        Ok(found)
+    }
+
     /// What `name` stands for now.
     pub(super) fn resolve(&mut self, directory: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
         if name.len() > MAX_NAME_BYTES {
@@ -135,22 +165,21 @@ impl View {
         if self.is_settled(directory, name) {
             return Ok(before.flatten());
         }
-        let mut path = self.changes.base_path(directory);
-        if !path.is_empty() {
-            path.push(b'/');
-        }
-        path.extend_from_slice(name);
-        let stat = self.volume_of(directory).root.stat_at(&path)?;
+        let base = self.base_directory(directory)?;
+        let stat = base.map(|base| base.stat_at(name)).transpose()?.flatten();
         let found = stat.map(|stat| self.node_for(Place::new(directory, name), &stat));
         if before == Some(found) {
             return Ok(found);
         }
         // All that is in a directory which was not there before has changed too.
         let inherited = found.is_some() && self.is(directory, |live| live.watch.outdated);
+        let was_read = before.flatten().is_some_and(|old| self.is(old, |live| live.watch.seen()));
+        let was_bounced = before.flatten().is_some_and(|old| self.is(old, |live| live.bounced));
+        found.into_iter().for_each(|node| self.live(node).bounced |= was_bounced);
         let entry = self.changes.entry_mut(directory, name);
         (entry.base, entry.now) = (found, found);
         entry.watch.base_changed();
-        entry.watch.outdated |= inherited;
+        entry.watch.outdated |= inherited || was_read;
         if let (true, Some(node)) = (entry.watch.outdated, found) {
             self.live(node).watch.outdated = true;
             before.flatten().into_iter().for_each(|old| self.carry_sightings(old, node));
@@ -207,6 +236,17 @@ impl View {
     /// Notes that the base has `id` at `place`, which may be another of its names.
     fn relocate(&mut self, id: NodeId, place: Place) {
         let volume = self.changes[place.directory].volume;
+        let node = &self.changes[id];
+        let has_one_name = node.kind() == Kind::Directory || node.attributes.links == 1;
+        let left =
+            node.base_place().filter(|&old| has_one_name && *old != place && node.volume == volume);
+        if let Some(Place { directory, name }) = left.cloned() {
+            let entry = self.changes.entry_mut(directory, &name);
+            if entry.now == Some(id) {
+                (entry.base, entry.now) = (None, None);
+                entry.watch.base_changed();
+            }
+        }
         let node = &mut self.changes[id];
         node.volume = volume;
         if let Some(directory) = node.directory_mut() {
@@ -220,8 +260,11 @@ impl View {
         self.known.insert((stat.id(), scope), node);
         let rights = self.find_rights(node);
         let live = self.live(node);
-        (live.frozen, live.rights) = (stat.frozen, rights);
-        if stat.mount != self.volume_of(node).stat.mount || stat.id() == self.shared.state.home {
+        live.rights = rights;
+        // What is mounted there is shown over the view, unless it came after the start.
+        let is_elsewhere = stat.mount != self.volume_of(node).stat.mount;
+        self.live(node).frozen = stat.frozen || is_elsewhere;
+        if is_elsewhere || stat.id() == self.shared.state.home {
             for above in self.changes.base_ancestry(node).collect::<Vec<_>>() {
                 self.live(above).anchored = true;
             }
@@ -249,8 +292,8 @@ impl View {
     }
 
     /// The entries of `directory`, without `.` and `..`.
-    pub(super) fn list(&self, directory: NodeId) -> Result<Vec<Listed>> {
-        let base = self.open_base(directory, OFlags::PATH)?;
+    pub(super) fn list(&mut self, directory: NodeId) -> Result<Vec<Listed>> {
+        let base = self.base_directory(directory)?;
         let mut listing = base.map(|base| base.list()).transpose()?.unwrap_or_default();
         listing.retain(|Listed { name, .. }| {
             !self.is_settled(directory, name) && !name.starts_with(HIDDEN_PREFIX.as_bytes())
@@ -272,8 +315,9 @@ impl View {
     }
 
     pub fn open_directory(&mut self, directory: NodeId) -> Result<u64> {
+        self.base_directory(directory)?;
         self.check_readable(directory)?;
-        Ok(self.new_handle())
+        Ok(self.shared.new_number())
     }
 
     /// The entries as they were when `handle` was last at the start, so that offsets hold still.
@@ -281,10 +325,15 @@ impl View {
         if let Some(listing) = self.listings.get(&handle).filter(|_| !anew) {
             return Ok(listing.clone());
         }
+        let entries = match self.list(directory) {
+            // The kernel does not repeat this call.
+            Err(Stop::Refuse(Errno::STALE)) => return Err(self.bounce(directory)),
+            entries => entries?,
+        };
         let place = self.changes[directory].directory().and_then(|found| found.place.as_ref());
         let parent = place.map_or(directory, |place| place.directory);
         let dots = [self.listed(b".", directory), self.listed(b"..", parent)];
-        let listing: Arc<[Listed]> = dots.into_iter().chain(self.list(directory)?).collect();
+        let listing: Arc<[Listed]> = dots.into_iter().chain(entries).collect();
         self.listings.insert(handle, listing.clone());
         Ok(listing)
     }

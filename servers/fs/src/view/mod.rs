@@ -14,14 +14,13 @@ mod lookup;
 mod names;
 mod xattrs;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use libtx::{Failure, Tid};
 
-pub use advisory::RealLocks;
 pub use attributes::{NewTime, SetAttributes};
 pub use lookup::Found;
 pub use names::{Creation, Rename};
@@ -30,7 +29,6 @@ pub use xattrs::CAPABILITIES;
 use crate::Shared;
 use crate::changes::{ChangeSet, Node, NodeId, Root, Watch};
 use crate::disk::{Attributes, Errno, FileId, Handle, Listed, OFlags, Time};
-use crate::locks::advisory::Inside;
 use crate::readers::Reader;
 use crate::state::Work;
 use crate::volume::Volume;
@@ -83,11 +81,9 @@ pub struct View {
     live: HashMap<NodeId, Live>,
     /// The newest node of each file of the base. A directory has one in each volume that shows it.
     known: HashMap<(FileId, Option<usize>), NodeId>,
-    last_handle: u64,
+    recent_directories: VecDeque<(NodeId, Arc<Handle>)>,
     open_writers: usize,
     listings: HashMap<u64, Arc<[Listed]>>,
-    inside_locks: HashMap<advisory::Subject, Inside>,
-    real_locks: RealLocks,
 }
 
 /// What is known of a node only while the transaction runs.
@@ -100,7 +96,7 @@ struct Live {
     anchored: bool,
     frozen: bool,
     rights: access::Rights,
-    /// An open has been sent back to look the path up again.
+    /// A call on it, or on the version before it, was sent back to look its path up again.
     bounced: bool,
     /// How many references the kernel has.
     lookups: u64,
@@ -122,7 +118,6 @@ impl Live {
 pub struct Closed {
     pub changes: ChangeSet,
     pub work: Work,
-    pub real_locks: RealLocks,
 }
 
 impl View {
@@ -141,11 +136,9 @@ impl View {
             changes: ChangeSet::default(),
             live: HashMap::new(),
             known: HashMap::new(),
-            last_handle: 0,
+            recent_directories: VecDeque::new(),
             open_writers: 0,
             listings: HashMap::new(),
-            inside_locks: HashMap::new(),
-            real_locks: RealLocks::default(),
         };
         for index in 0..view.volumes.len() {
             let Volume { path, stat, .. } = &view.volumes[index];
@@ -167,7 +160,7 @@ impl View {
     }
 
     pub fn close(self) -> Closed {
-        Closed { changes: self.changes, work: self.work, real_locks: self.real_locks }
+        Closed { changes: self.changes, work: self.work }
     }
 
     /// The volume that holds `node`.
@@ -185,11 +178,6 @@ impl View {
 
     fn now(&self) -> Result<Time> {
         Ok(self.shared.clock.now()?)
-    }
-
-    fn new_handle(&mut self) -> u64 {
-        self.last_handle += 1;
-        self.last_handle
     }
 
     /// Opens the real file of `node`, unless it is new or the base no longer has it.

@@ -4,6 +4,9 @@ use super::{Found, Result, View, acl};
 use crate::changes::{Body, Contents, Directory, Node, NodeId, Place, XattrEdit};
 use crate::disk::{Attributes, Errno, Kind, Time};
 
+/// What ext4 allows. No common file system allows less.
+const MAX_LINKS: u32 = 65_000;
+
 /// A file to be made.
 #[derive(Default)]
 pub struct Creation<'a> {
@@ -41,7 +44,12 @@ impl View {
     }
 
     pub fn link(&mut self, node: NodeId, directory: NodeId, name: &[u8]) -> Result<Found> {
-        self.check_same_device(node, directory)?;
+        // On overlayfs, a file is on another device than its directory.
+        let holder = self.changes[node].base_place().map_or(node, |place| place.directory);
+        self.check_same_device(holder, directory)?;
+        if self.changes[node].attributes.links >= MAX_LINKS {
+            return Err(Errno::MLINK.into());
+        }
         self.check_may_link(node)?;
         self.claim_free_name(directory, name)?;
         self.claim(node)?;
@@ -49,11 +57,11 @@ impl View {
         self.hand_out(node)
     }
 
-    pub fn remove(&mut self, directory: NodeId, name: &[u8]) -> Result<()> {
-        let node = self.claim_known_name(directory, name)?.ok_or(Errno::NOENT)?;
+    pub fn remove(&mut self, directory: NodeId, name: &[u8], is_directory: bool) -> Result<()> {
+        let node = self.claim_name(directory, name)?.ok_or(Errno::NOENT)?;
         self.check_may_unlink(directory, node)?;
         self.check_current(directory, name)?;
-        self.claim_to_drop(node)?;
+        self.claim_to_drop(node, is_directory)?;
         self.detach(directory, name, node, self.now()?);
         Ok(())
     }
@@ -65,8 +73,8 @@ impl View {
         how: Rename,
     ) -> Result<()> {
         self.check_same_device(from.0, to.0)?;
-        let source = self.claim_known_name(from.0, from.1)?.ok_or(Errno::NOENT)?;
-        let target = self.claim_known_name(to.0, to.1)?;
+        let source = self.claim_name(from.0, from.1)?.ok_or(Errno::NOENT)?;
+        let target = self.claim_name(to.0, to.1)?;
         match (how, target) {
             (Rename::NoReplace, Some(_)) => return Err(Errno::EXIST.into()),
             (Rename::Exchange, None) => return Err(Errno::NOENT.into()),
@@ -80,7 +88,7 @@ impl View {
             Some(target) if how == Rename::Exchange => self.claim_to_move(target, to.0, from.0)?,
             Some(target) => {
                 self.check_may_unlink(to.0, target)?;
-                self.claim_to_drop(target)?;
+                self.claim_to_drop(target, self.changes[source].kind() == Kind::Directory)?;
             }
             None => {}
         }
@@ -108,9 +116,13 @@ impl View {
         }
     }
 
-    fn claim_to_drop(&mut self, node: NodeId) -> Result<()> {
+    /// The kernel has checked the kind of file too, but a wait for a lock may have changed it.
+    fn claim_to_drop(&mut self, node: NodeId, is_directory: bool) -> Result<()> {
+        if is_directory != (self.changes[node].kind() == Kind::Directory) {
+            return Err(if is_directory { Errno::NOTDIR } else { Errno::ISDIR }.into());
+        }
         self.claim_to_unlink(node)?;
-        if self.changes[node].kind() == Kind::Directory && !self.list(node)?.is_empty() {
+        if is_directory && !self.list(node)?.is_empty() {
             return Err(Errno::NOTEMPTY.into());
         }
         Ok(())
@@ -118,6 +130,10 @@ impl View {
 
     fn claim_to_move(&mut self, node: NodeId, from: NodeId, to: NodeId) -> Result<()> {
         self.check_may_unlink(from, node)?;
+        let above = |&id: &NodeId| Some(self.changes[id].directory()?.place.as_ref()?.directory);
+        if std::iter::successors(Some(to), above).any(|above| above == node) {
+            return Err(Errno::INVAL.into());
+        }
         if self.changes[node].kind() == Kind::Directory && !self.changes[node].is_new() {
             // overlayfs refuses to rename the directories of its lower layers, and does not say
             // which they are. Refused now, the program copies; refused at commit, it would be stuck.
@@ -139,6 +155,7 @@ impl View {
             volume: parent.volume,
             device: parent.device,
             origin: None,
+            provisional_inode: self.shared.new_number(),
             attributes: Attributes {
                 mode: new.mode & !new.umask,
                 uid: new.uid,

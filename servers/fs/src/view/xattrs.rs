@@ -36,7 +36,13 @@ impl View {
         value: Option<&[u8]>,
         flags: i32,
     ) -> Result<()> {
-        if name.starts_with(b"user.") { self.check_writable(id) } else { self.check_owner(id) }?;
+        let is_sticky = self.changes[id].attributes.mode & libc::S_ISVTX != 0;
+        if name.starts_with(b"user.") && !(is_sticky && self.changes[id].kind() == Kind::Directory)
+        {
+            self.check_writable(id)
+        } else {
+            self.check_owner(id)
+        }?;
         // The volume knows which kinds of name it can store.
         if self.volume_of(id).root.xattr(name) == Err(Errno::NOTSUP) {
             return Err(Errno::NOTSUP.into());
