@@ -80,13 +80,12 @@ mod as_user {
     #[test]
     #[ignore = "needs an ordinary user with a second group"]
     fn directories_of_that_group_can_be_closed_and_given_back() {
-        Case {
-            setup: r#"mkdir z a{1..30}; touch file; chgrp "$(id -G | tr ' ' '\n' | grep -vx "$(id -g)" | head -n 1)" *"#,
-            script: "chmod 750 a*; mv a* z; chmod 600 z; chgrp $(id -g) file",
-            after: "stat -c %a z; chmod 700 z; stat -c '%n %a %g' z/*",
-            unrepeatable: &["z"],
-        }
-        .check();
+        let sandbox = Sandbox::new();
+        sandbox.sh(r#"group=$(id -G | tr ' ' '\n' | grep -vx "$(id -g)" | head -n 1)
+                      mkdir z a{1..30}; touch file; chgrp "$group" *"#);
+        sandbox.run(&[], "chmod 750 a*; mv a* z; chmod 600 z; chgrp $(id -g) file").ok();
+        let show = "stat -c %a z; chmod 700 z; stat -c %a z/* | uniq -c; find file -gid $(id -g)";
+        assert_eq!(sandbox.sh(show), "600\n     30 750\nfile\n");
     }
 
     #[test]

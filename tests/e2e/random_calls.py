@@ -69,7 +69,7 @@ def punch():
 
 def change_mode():
     path = old()
-    modes = [0o755, 0o700, 0o555, 0o2775] if os.path.isdir(path) else [0o644, 0o444, 0o4755, 0o200]
+    modes = [0o755, 0o700, 0o555, 0o2775] if os.path.isdir(path) else [0o644, 0o444, 0o4755, 0o600]
     if not os.path.islink(path):
         os.chmod(path, chance.choice(modes))
 

@@ -26,6 +26,8 @@ pub enum Rival {
     Sibling,
     /// A transaction whose processes have unlocked, so that only its end will help.
     Lingering(Tid),
+    /// A transaction in which a process holds it now.
+    Active(Tid),
     Outsider,
 }
 
@@ -60,12 +62,17 @@ impl Advisory {
             own.inside.grant(lock);
             return Ok(None);
         }
-        let lingers = |(&other, theirs): (&Tid, &Holding)| {
+        let rival = holders.iter().find_map(|(&other, theirs)| {
             let blocks =
                 theirs.outside.get(&lock.is_flock).is_some_and(|real| real.excludes(&lock));
-            (other != tid && blocks && theirs.inside.in_the_way(&lock).is_none()).then_some(other)
-        };
-        Ok(Some(holders.iter().find_map(lingers).map_or(Rival::Outsider, Rival::Lingering)))
+            let lingers = theirs.inside.in_the_way(&lock).is_none();
+            (other != tid && blocks).then_some(if lingers {
+                Rival::Lingering(other)
+            } else {
+                Rival::Active(other)
+            })
+        });
+        Ok(Some(rival.unwrap_or(Rival::Outsider)))
     }
 
     /// Unlocks what the owner of `lock` holds in its range, and returns whether it held anything.

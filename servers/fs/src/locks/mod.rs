@@ -96,6 +96,11 @@ impl Locks {
         self.stir();
     }
 
+    /// Whether `first` is waiting for `last`, directly or through others.
+    pub fn waits_for(&self, first: Tid, last: Tid) -> bool {
+        self.table.lock().waits_for(first, last)
+    }
+
     pub fn epoch(&self) -> Epoch {
         self.table.lock().epoch
     }

@@ -29,6 +29,9 @@ impl View {
                 // Programs that poll for `fcntl` locks, as SQLite does, back off by unlocking. Here that
                 // frees nothing, and two would starve each other. As waits, one of them is refused.
                 Some(Rival::Lingering(tid)) if waits || !is_flock => Obstacle::Transaction(tid),
+                Some(Rival::Active(tid)) if waits || self.shared.locks.waits_for(tid, self.tid) => {
+                    Obstacle::Transaction(tid)
+                }
                 Some(_) if !waits => return Err(Errno::AGAIN.into()),
                 Some(Rival::Sibling) => Obstacle::Sibling,
                 Some(_) => Obstacle::Outsider,
