@@ -14,7 +14,12 @@ pub fn run(target: target::Argument, force: bool) -> Result<u8> {
         Target::Kept(kept) => {
             let transaction = Transaction::begin(&node, &connection, &kept.label)?;
             let tid = transaction.tid();
-            fs::adopt(&connection, tid, kept.tid, force)?;
+            fs::adopt(
+                &connection,
+                tid,
+                kept.tid,
+                &fs::Adoption { force, undoable: true, only: None },
+            )?;
             process::hold_signals()?;
             exit::after_commit(tid, transaction.commit()?, 0)
         }

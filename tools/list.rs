@@ -36,7 +36,7 @@ fn entry(target: Target) -> Entry {
     let id = target.tid().number();
     match target {
         Target::Kept(kept) => {
-            let reason = Some(kept.reason);
+            let reason = kept.reason;
             Entry { id, state: "kept", command: kept.label, since: kept.since, pid: None, reason }
         }
         Target::Open(open) => {

@@ -39,6 +39,13 @@ pub trait Service: Send + Sync + 'static {
     }
 
     fn abort(&self, _tid: Tid) {}
+
+    /// Makes the work of `child`, which commits, part of `parent`. After a failure, the server must
+    /// have dropped the child's part and left the parent's as it was.
+    fn promote(&self, child: Tid, _parent: Tid) -> Result<(), Failure> {
+        self.abort(child);
+        Err(Failure::mistake("a server in this transaction does not support nesting"))
+    }
 }
 
 /// Serves the name that `connection` has [registered](Connection::register), until the node stops.

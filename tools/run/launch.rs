@@ -80,8 +80,16 @@ impl Child {
         let (command, stderr) = (Some(pidfd.as_fd()), io::stderr());
         let watched =
             taskmaster::watch(connection, tid, namespace.as_fd(), command, stderr.as_fd())?;
-        let attachment =
-            Attachment { volumes: plan.volumes().to_vec(), lock_wait, mapped_ids, label };
+        let attachment = Attachment {
+            volumes: plan.volumes().to_vec(),
+            lock_wait,
+            mapped_ids,
+            label,
+            base: fs::Base::Volumes,
+            fate: fs::Fate::Apply,
+            serializable: false,
+            undoable: true,
+        };
         let lent: Vec<_> = channels.iter().map(AsFd::as_fd).collect();
         let attached = fs::attach(connection, tid, attachment, &lent);
         drop(channels);

@@ -1,13 +1,14 @@
 //! The file server's interface.
 
-use std::ffi::OsString;
-use std::os::fd::BorrowedFd;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use super::Counters;
-use crate::{Connection, Result, Tid, bulk};
+use crate::{Connection, Result, Tid, bulk, wire};
 
 pub const NAME: &str = "fs";
 
@@ -15,10 +16,29 @@ pub const NAME: &str = "fs";
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Attach(Attachment),
-    Adopt { kept: Tid, force: bool },
-    Force { tid: Tid },
-    Discard { tid: Tid, force: bool },
-    Changes { tid: Tid },
+    /// With `partly`, the paths come as a [`bulk`] descriptor.
+    Adopt {
+        kept: Tid,
+        force: bool,
+        undoable: bool,
+        partly: bool,
+    },
+    Inspect {
+        tid: Tid,
+        path: OsString,
+        side: Side,
+    },
+    Waits,
+    Force {
+        tid: Tid,
+    },
+    Discard {
+        tid: Tid,
+        force: bool,
+    },
+    Changes {
+        tid: Tid,
+    },
     Kept,
     Recovered,
     Counters,
@@ -32,8 +52,36 @@ pub struct Attachment {
     pub lock_wait: Duration,
     /// The only user and group that the mount's user namespace maps, if it has its own.
     pub mapped_ids: Option<(u32, u32)>,
-    /// What to call the work if it has to be kept.
+    /// What to call the work if it is kept.
     pub label: String,
+    pub base: Base,
+    pub fate: Fate,
+    /// Also refuse the commit if anything that was read, listed or found missing has changed.
+    pub serializable: bool,
+    /// Whether the commit is recorded so that it can be undone.
+    pub undoable: bool,
+}
+
+/// What the views lie over. Over another transaction, each volume must have the path of one of that
+/// one's, and its `device` and `inode` are not checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Base {
+    Volumes,
+    /// The views of the running transaction whose child this one is.
+    Parent(Tid),
+    /// [Open](Kept::open) work. This transaction's commit adds to that, durably.
+    Open(Tid),
+}
+
+/// What a commit does with the changes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fate {
+    Apply,
+    /// Keeps them as [open](Kept::open) work under the same TID, even if there are none. The base
+    /// must be the volumes, and there need be no channels.
+    StayOpen {
+        name: Option<String>,
+    },
 }
 
 /// A directory on one mount. What is mounted below it must be given as a volume of its own, or
@@ -50,14 +98,55 @@ pub struct Volume {
     pub channel: usize,
 }
 
-/// Work whose commit was refused. It is on disk and holds no locks.
+/// Work that is on disk, with no process: a transaction that was left open, or whose commit was
+/// refused.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Kept {
     pub tid: Tid,
     pub label: String,
     pub since: SystemTime,
     pub volumes: Vec<OsString>,
-    pub reason: String,
+    /// It holds its locks, and more can be added to it.
+    pub open: bool,
+    pub name: Option<String>,
+    /// Why its commit was refused.
+    pub reason: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Side {
+    /// As the transaction's base has it now.
+    Before,
+    /// As the transaction sees it.
+    After,
+}
+
+/// What is at a path.
+#[derive(Debug)]
+pub struct Inspected {
+    /// With the file type.
+    pub mode: u32,
+    /// A private copy of a file's bytes, a link's target, or a directory's names, each ending in NUL.
+    pub contents: File,
+}
+
+/// A transaction that is waiting for another's lock.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wait {
+    pub waiter: Tid,
+    pub holder: Tid,
+    pub path: OsString,
+}
+
+/// How kept work is to be committed.
+#[derive(Clone, Debug, Default)]
+pub struct Adoption {
+    /// Overwrite outside edits.
+    pub force: bool,
+    pub undoable: bool,
+    /// Only the changes at these paths, as [`changes`] lists them; a rename is at both of its. The
+    /// rest stays kept. The new directories that hold a selected path come with it.
+    pub only: Option<Vec<OsString>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -92,10 +181,30 @@ pub fn attach(
     connection.send(NAME, Some(tid), &Request::Attach(attachment), channels)?.wait()
 }
 
-/// Makes the kept work `kept` the work of `tid`. It stays kept unless `tid` commits. With `force`,
-/// that commit overwrites outside edits.
-pub fn adopt(connection: &Connection, tid: Tid, kept: Tid, force: bool) -> Result<()> {
-    connection.call(NAME, Some(tid), &Request::Adopt { kept, force })
+/// Makes the kept work `kept` the work of `tid`. It stays kept unless `tid` commits.
+pub fn adopt(connection: &Connection, tid: Tid, kept: Tid, how: &Adoption) -> Result<()> {
+    let paths = how.only.as_ref().map(|paths| bulk::pack(&wire::encode(paths))).transpose()?;
+    let Adoption { force, undoable, .. } = *how;
+    let request = Request::Adopt { kept, force, undoable, partly: paths.is_some() };
+    let descriptors: Vec<_> = paths.iter().map(AsFd::as_fd).collect();
+    connection.send(NAME, Some(tid), &request, &descriptors)?.wait()
+}
+
+/// What a running or kept transaction has at the absolute `path`, before or after its changes.
+pub fn inspect(
+    connection: &Connection,
+    tid: Tid,
+    path: &OsStr,
+    side: Side,
+) -> Result<Option<Inspected>> {
+    let request = Request::Inspect { tid, path: path.into(), side };
+    let (mode, mut files) =
+        connection.send::<Option<u32>>(NAME, None, &request, &[])?.wait_with_descriptors()?;
+    Ok(mode.zip(files.pop()).map(|(mode, file)| Inspected { mode, contents: file.into() }))
+}
+
+pub fn waits(connection: &Connection) -> Result<Vec<Wait>> {
+    bulk::wait(connection.send(NAME, None, &Request::Waits, &[])?)
 }
 
 /// Lets the next attempt to finish an unfinished commit overwrite outside edits.

@@ -237,7 +237,7 @@ impl Service for Server {
                 let channels = request.take_descriptors();
                 request.respond(tid.and_then(|tid| self.attach(tid, wanted, channels)));
             }
-            Ok(Ask::Adopt { kept, force }) => {
+            Ok(Ask::Adopt { kept, force, .. }) => {
                 request.respond(tid.and_then(|tid| self.adopt(tid, kept, force)))
             }
             Ok(Ask::Force { tid }) => request.respond(self.force(tid)),
@@ -248,6 +248,7 @@ impl Service for Server {
                 self.wait_until_recovered();
                 request.respond(Ok(()));
             }
+            Ok(Ask::Inspect { .. } | Ask::Waits) => request.fail(Failure::fault("not served yet")),
             Ok(Ask::Counters) => request.respond(Ok(self.counters())),
             Err(failure) => request.fail(failure),
         }

@@ -34,7 +34,9 @@ pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &[Pat
         label: label.into(),
         since: SystemTime::now(),
         volumes: changes.volumes.iter().map(|volume| volume.path.clone()).collect(),
-        reason: describe_clashes("", &clashes[..1]).trim_end().into(),
+        open: false,
+        name: None,
+        reason: Some(describe_clashes("", &clashes[..1]).trim_end().into()),
     };
     match store(work, &changes, &about) {
         Ok(()) => refusal(work.tid, clashes),
@@ -84,7 +86,15 @@ pub fn list(state: &State) -> Result<Vec<Kept>, Failure> {
     tids.sort_unstable();
     let unreadable = |tid, failure: Failure| {
         let (label, volumes) = Default::default();
-        Kept { tid, label, since: SystemTime::UNIX_EPOCH, volumes, reason: failure.message }
+        Kept {
+            tid,
+            label,
+            since: SystemTime::UNIX_EPOCH,
+            volumes,
+            open: false,
+            name: None,
+            reason: Some(failure.message),
+        }
     };
     let about = |tid| read(state, tid, ABOUT).unwrap_or_else(|failure| unreadable(tid, failure));
     Ok(tids.into_iter().map(about).collect())
