@@ -42,6 +42,10 @@ pub trait Service: Send + Sync + 'static {
 
     /// Makes the work of `child`, which commits, part of `parent`. After a failure, the server must
     /// have dropped the child's part and left the parent's as it was.
+    ///
+    /// A parent's children promote one at a time, and all have ended before it is prepared or
+    /// aborted, except that a crash of the manager aborts a family in any order. Requests under the
+    /// parent may run meanwhile.
     fn promote(&self, child: Tid, _parent: Tid) -> Result<(), Failure> {
         self.abort(child);
         Err(Failure::mistake("a server in this transaction does not support nesting"))
@@ -84,6 +88,7 @@ struct Server<S> {
 #[derive(Default)]
 struct Part {
     stage: Stage,
+    /// Requests, and promotions of children, which its steps wait for.
     running_requests: usize,
     steps: VecDeque<Step>,
     stepping: bool,
@@ -124,7 +129,13 @@ impl<S: Service> Server<S> {
     }
 
     fn queue(self: &Arc<Self>, tid: Tid, step: Step) {
-        self.parts.lock().entry(tid).or_default().steps.push_back(step);
+        let mut parts = self.parts.lock();
+        if let Step::Notice(Notice::Promote { parent }) = step {
+            // From now on the parent has a part, which the loss of the manager cannot miss.
+            parts.entry(parent).or_default().running_requests += 1;
+        }
+        parts.entry(tid).or_default().steps.push_back(step);
+        drop(parts);
         let server = self.clone();
         self.pool.run(move || server.take_steps(tid));
     }
@@ -170,10 +181,8 @@ impl<S: Service> Server<S> {
             }
         };
         let (stage, answer) = match (notice, stage) {
-            (Notice::Prepare, Stage::Absent) => {
-                let lost = Failure::fault("a server lost its part of the transaction");
-                (stage, Answer::Vote(Vote::Abort(lost)))
-            }
+            (Notice::Promote { parent }, _) => (Stage::Absent, self.promote(tid, stage, parent)),
+            (Notice::Prepare, Stage::Absent) => (stage, Answer::Vote(Vote::Abort(part_lost()))),
             (_, Stage::Absent) => (stage, Answer::Done),
             (Notice::Prepare, _) => match self.service.prepare(tid) {
                 vote @ (Vote::Abort(_) | Vote::ReadOnly) => (Stage::Absent, Answer::Vote(vote)),
@@ -195,6 +204,21 @@ impl<S: Service> Server<S> {
         (stage, Some(answer))
     }
 
+    fn promote(self: &Arc<Self>, child: Tid, stage: Stage, parent: Tid) -> Answer {
+        let promoted = match stage {
+            Stage::Absent => Err(part_lost()),
+            _ => self.service.promote(child, parent),
+        };
+        self.parts.lock().entry(parent).and_modify(|part| {
+            part.running_requests -= 1;
+            if promoted.is_ok() {
+                part.stage = Stage::Working;
+            }
+        });
+        self.take_steps(parent);
+        promoted.map_or_else(|failure| Answer::Vote(Vote::Abort(failure)), |()| Answer::Done)
+    }
+
     fn ask_about_doubts(self: &Arc<Self>) {
         let tids: Vec<Tid> = self.parts.lock().keys().copied().collect();
         tids.chunks(1024).for_each(|tids| self.ask_about(tids.to_vec()));
@@ -209,6 +233,10 @@ impl<S: Service> Server<S> {
             }
         });
     }
+}
+
+fn part_lost() -> Failure {
+    Failure::fault("a server lost its part of the transaction")
 }
 
 type Job = Box<dyn FnOnce() + Send>;

@@ -13,6 +13,7 @@ pub struct Transaction {
     node: Node,
     connection: Connection,
     tid: Tid,
+    parent: Option<Tid>,
     ended: bool,
 }
 
@@ -22,8 +23,29 @@ impl Transaction {
 
     /// Begins a transaction. `label` tells people what it is: usually a command line.
     pub fn begin(node: &Node, connection: &Connection, label: &str) -> Result<Self> {
-        let tid = tm::begin(connection, label)?;
-        Ok(Self { node: node.clone(), connection: connection.clone(), tid, ended: false })
+        Self::start(node, connection, None, label)
+    }
+
+    /// Begins a child of `parent`, which must be running and may have any owner. The child's commit
+    /// passes its work to the parent, and it aborts if the parent ends first. Children nest
+    /// [`tm::MAX_DEPTH`] deep.
+    pub fn begin_child(
+        node: &Node,
+        connection: &Connection,
+        parent: Tid,
+        label: &str,
+    ) -> Result<Self> {
+        Self::start(node, connection, Some(parent), label)
+    }
+
+    fn start(
+        node: &Node,
+        connection: &Connection,
+        parent: Option<Tid>,
+        label: &str,
+    ) -> Result<Self> {
+        let tid = tm::begin(connection, parent, label)?;
+        Ok(Self { node: node.clone(), connection: connection.clone(), tid, parent, ended: false })
     }
 
     pub fn tid(&self) -> Tid {
@@ -47,6 +69,11 @@ impl Transaction {
         let asked_at = time_since_boot();
         let outcome = match tm::commit(&self.connection, self.tid) {
             Ok(outcome) => outcome,
+            // Nothing of a child is logged, and what cut it off has aborted its parent too.
+            Err(error) if self.parent.is_some() => {
+                let cause = if error.is_crash() { node_died() } else { error.into() };
+                return Ok(Outcome::Aborted(self.end_by_abort().or(Some(cause))));
+            }
             Err(error) => self.ask_again(error, asked_at)?,
         };
         Ok(match (outcome, self.forget()) {

@@ -126,6 +126,8 @@ pub enum Order {
     /// Passes on a notice, whether or not `tid` is open. It is dropped if the server is not up,
     /// which [`Report::ServerDown`] has said or will say.
     Notify { tid: Tid, service: String, notice: Notice },
+    /// Makes a server a participant, because it has promoted a child's work into `tid`.
+    Enlist { tid: Tid, service: String },
     /// Forgets `tid`.
     Close { tid: Tid },
 }
@@ -175,11 +177,15 @@ pub enum Notice {
     Commit,
     /// May be repeated, and may follow a `Prepare` that is not yet answered.
     Abort,
+    /// The transaction is a child that commits. Takes the place of `Prepare` and `Commit`.
+    Promote {
+        parent: Tid,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Answer {
-    /// To [`Notice::Prepare`].
+    /// To [`Notice::Prepare`]. [`Vote::Abort`] also refuses [`Notice::Promote`].
     Vote(Vote),
     /// To any other notice.
     Done,

@@ -105,6 +105,7 @@ impl<D> Router<D> {
                 self.report(Report::Sealed { tid });
             }
             Order::Notify { tid, service, notice } => self.notify(from, tid, &service, notice),
+            Order::Enlist { tid, service } => self.enlist(tid, service),
             Order::Close { tid } => drop(self.transactions.remove(&tid)),
         }
         Ok(())
@@ -120,6 +121,15 @@ impl<D> Router<D> {
         });
         if !self.peers.contains_key(&owner) {
             self.report(Report::OwnerGone { tid });
+        }
+    }
+
+    /// If the server has died since it promoted, the manager is about to hear so and abort `tid`.
+    fn enlist(&mut self, tid: Tid, name: String) {
+        let server = self.services.get(&name).and_then(Service::ready_endpoint);
+        if let (Some(transaction), Some(endpoint)) = (self.transactions.get_mut(&tid), server) {
+            transaction.participants.insert(endpoint);
+            transaction.members.entry(name).or_insert(Member { endpoint, told: false });
         }
     }
 

@@ -13,12 +13,16 @@ pub const NAME: &str = "tm";
 /// it learned the outcome.
 pub const MEMORY: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// How many levels of children a top-level transaction can have. An ordinary user's `txn run` takes
+/// a user namespace for each level, and Linux nests 33 of those.
+pub const MAX_DEPTH: usize = 32;
+
 const MAX_LABEL_CHARACTERS: usize = 1024;
 
 #[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
-    Begin { label: String },
+    Begin { label: String, parent: Option<Tid> },
     Commit { tid: Tid },
     Abort { tid: Tid, failure: Option<Failure> },
     Doom { failure: Failure },
@@ -34,6 +38,7 @@ pub enum Request {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     pub tid: Tid,
+    pub parent: Option<Tid>,
     pub state: State,
     pub label: String,
     pub began: SystemTime,
@@ -52,9 +57,9 @@ pub enum State {
     Unfinished(Failure),
 }
 
-pub(crate) fn begin(connection: &Connection, label: &str) -> Result<Tid> {
+pub(crate) fn begin(connection: &Connection, parent: Option<Tid>, label: &str) -> Result<Tid> {
     let label = label.chars().take(MAX_LABEL_CHARACTERS).collect();
-    connection.call(NAME, None, &Request::Begin { label })
+    connection.call(NAME, None, &Request::Begin { label, parent })
 }
 
 /// Only the owner may commit. A transaction that the manager does not know is presumed aborted.

@@ -119,13 +119,19 @@ impl Shell {
             }
             (Ok(tm::Request::Outcome { tid }), ..) => Input::Outcome { call, tid },
             (Ok(tm::Request::Settle), ..) => Input::Settle { call },
-            (Ok(tm::Request::Begin { label }), ..) => {
-                let tid = match check_room(state, &label).and_then(|()| Ok(numbers.take()?)) {
+            (Ok(tm::Request::Begin { label, parent }), ..) => {
+                let allowed = check_room(state, &label).and_then(|()| {
+                    parent.map_or(Ok(()), |parent| state.machine.check_parent(parent))
+                });
+                let tid = match allowed.and_then(|()| Ok(numbers.take()?)) {
                     Ok(tid) => tid,
                     Err(failure) => return refuse(request, failure),
                 };
                 state.begun += 1;
-                self.step(state, Input::Begin { tid, owner: from, pid, label, now: now() })?;
+                self.step(
+                    state,
+                    Input::Begin { tid, parent, owner: from, pid, label, now: now() },
+                )?;
                 request.respond(Ok(tid));
                 return Ok(());
             }
@@ -187,6 +193,10 @@ impl Shell {
                 state.committed += 1;
                 state.read_only += u64::from(!logged);
                 pause::point("tm-decided");
+            }
+            Action::Reached(Milestone::Promoted) => {
+                state.committed += 1;
+                pause::point("tm-promoted");
             }
             Action::Reached(Milestone::Finished) => pause::point("tm-finished"),
             Action::Reached(Milestone::Aborted) => state.aborted += 1,

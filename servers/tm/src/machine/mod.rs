@@ -1,12 +1,14 @@
 //! Presumed-abort two-phase commit, as a state machine: [`Input`]s go in and [`Action`]s come out.
-//! It has no I/O and no clock. This module routes inputs; `transaction` holds the protocol.
+//! It has no I/O and no clock. This module routes inputs; `transaction` holds the protocol,
+//! and `family` what passes between parents and children.
 
+mod family;
 mod participant;
 #[cfg(test)]
 mod tests;
 mod transaction;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::SystemTime;
 
 use libtx::services::tm::Summary;
@@ -22,8 +24,10 @@ pub struct Call(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Input {
+    /// A parent must have passed [`Machine::check_parent`].
     Begin {
         tid: Tid,
+        parent: Option<Tid>,
         owner: Endpoint,
         pid: i32,
         label: String,
@@ -122,6 +126,8 @@ pub enum Milestone {
     },
     /// All have carried out the commit, and the owner has not been told.
     Finished,
+    /// All have passed a child's work to its parent, and the owner has not been told.
+    Promoted,
     Aborted,
 }
 
@@ -162,8 +168,12 @@ impl Machine {
 
     fn take(&mut self, input: Input, actions: &mut Vec<Action>) {
         match input {
-            Input::Begin { tid, owner, pid, label, now } => {
-                self.transactions.insert(tid, Transaction::begin(tid, owner, pid, label, now));
+            Input::Begin { tid, parent, owner, pid, label, now } => {
+                let transaction = Transaction::begin(tid, parent, owner, pid, label, now);
+                self.transactions.insert(tid, transaction);
+                if let Some(parent) = parent {
+                    self.update(parent, actions, |it, _| it.family.children.extend([tid]));
+                }
                 actions.push(Action::Order(Order::Open { tid, owner }));
             }
             Input::Recovered { tid, record } => {
@@ -247,7 +257,8 @@ impl Machine {
         }
     }
 
-    /// Applies `change` to a transaction, if it is known, and takes it as far as it can then go.
+    /// Applies `change` to a transaction, if it is known, and takes it and its relatives as far as
+    /// they can then go.
     fn update(
         &mut self,
         tid: Tid,
@@ -256,8 +267,22 @@ impl Machine {
     ) {
         let Some(transaction) = self.transactions.get_mut(&tid) else { return };
         change(transaction, actions);
-        let Some(outcome) = transaction.advance(&self.up, actions) else { return };
-        if transaction.is_over() {
+        let mut due = VecDeque::from([tid]);
+        while let Some(tid) = due.pop_front() {
+            self.advance(tid, &mut due, actions);
+        }
+    }
+
+    /// Adds to `due` the relatives that may now be able to go on.
+    fn advance(&mut self, tid: Tid, due: &mut VecDeque<Tid>, actions: &mut Vec<Action>) {
+        let may_promote = !self.has_promoting_sibling(tid);
+        let Some(transaction) = self.transactions.get_mut(&tid) else { return };
+        let outcome = transaction.advance(&self.up, may_promote, actions);
+        let is_over = transaction.is_over();
+        self.abort_children(tid, due, actions);
+        self.inform_parent(tid, outcome.is_some(), due, actions);
+        let Some(outcome) = outcome else { return };
+        if is_over {
             self.transactions.remove(&tid);
         }
         for settlement in &mut self.settlements {

@@ -9,6 +9,7 @@ use libtx::services::tm::{State, Summary};
 use libtx::wire::{Answer, Notice, Order};
 use libtx::{Class, Endpoint, Failure, Outcome, Tid, Vote};
 
+use super::family::Family;
 use super::participant::{Participant, Status, Turn};
 use super::{Action, Call, Milestone, Reply};
 use crate::record::{CommitRecord, Voter};
@@ -16,6 +17,7 @@ use crate::record::{CommitRecord, Voter};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Transaction {
     tid: Tid,
+    pub family: Family,
     label: String,
     began: SystemTime,
     phase: Phase,
@@ -38,6 +40,9 @@ enum Phase {
     Preparing,
     /// The commit record may or may not be durable, so only the log can still abort it.
     Forcing,
+    /// A child, of which a server has been told to promote. Only a failure can still abort it, and
+    /// only between one server and the next.
+    Promoting,
     Committing,
     Committed,
     Aborted,
@@ -56,9 +61,17 @@ enum Owner {
 }
 
 impl Transaction {
-    pub fn begin(tid: Tid, endpoint: Endpoint, pid: i32, label: String, now: SystemTime) -> Self {
+    pub fn begin(
+        tid: Tid,
+        parent: Option<Tid>,
+        endpoint: Endpoint,
+        pid: i32,
+        label: String,
+        now: SystemTime,
+    ) -> Self {
         Self {
             tid,
+            family: Family::under(parent),
             label,
             began: now,
             phase: Phase::Running,
@@ -79,6 +92,7 @@ impl Transaction {
         };
         Self {
             tid,
+            family: Family::under(None),
             label: record.label,
             began: record.began,
             phase: Phase::Committing,
@@ -96,7 +110,19 @@ impl Transaction {
         self.phase == Phase::Running
     }
 
-    fn may_abort(&self) -> bool {
+    pub fn is_promoting(&self) -> bool {
+        self.phase == Phase::Promoting
+    }
+
+    pub fn has_aborted(&self) -> bool {
+        self.phase == Phase::Aborted
+    }
+
+    pub fn failure(&self) -> Option<&Failure> {
+        self.failure.as_ref()
+    }
+
+    pub fn may_abort(&self) -> bool {
         matches!(self.phase, Phase::Running | Phase::Preparing)
     }
 
@@ -131,7 +157,8 @@ impl Transaction {
         };
         let (label, participants) =
             (self.label.clone(), self.participants.keys().cloned().collect());
-        Some(Summary { tid: self.tid, state, label, began: self.began, owner_pid, participants })
+        let (tid, parent) = (self.tid, self.family.parent);
+        Some(Summary { tid, parent, state, label, began: self.began, owner_pid, participants })
     }
 
     pub fn wait(&mut self, call: Call) {
@@ -160,6 +187,9 @@ impl Transaction {
         failure: Option<Failure>,
         actions: &mut Vec<Action>,
     ) {
+        if self.is_promoting() {
+            return;
+        }
         // An owner that did not ask must be told, and that takes a failure.
         let unasked = !self.may_be_owned_by(from) || !self.is_running();
         let default = || Failure::fault(format!("transaction {} was aborted on request", self.tid));
@@ -168,10 +198,11 @@ impl Transaction {
 
     /// Returns whether the transaction is now sure to abort.
     pub fn doom(&mut self, failure: Failure) -> bool {
-        if self.may_abort() {
+        let undecided = self.may_abort() || self.is_promoting();
+        if undecided {
             self.failure.get_or_insert(failure);
         }
-        self.may_abort() || self.phase == Phase::Aborted
+        undecided || self.has_aborted()
     }
 
     /// Aborts, unless it is too late.
@@ -181,6 +212,8 @@ impl Transaction {
             self.failure = self.failure.take().or(failure);
             actions.push(Action::Reached(Milestone::Aborted));
             self.revoke(actions);
+        } else if self.is_promoting() {
+            self.failure = self.failure.take().or(failure);
         }
     }
 
@@ -219,15 +252,22 @@ impl Transaction {
 
     pub fn answered(&mut self, service: &str, answer: Answer, actions: &mut Vec<Action>) {
         let committing = matches!(self.phase, Phase::Committing | Phase::Committed);
+        let heir = self.family.parent.filter(|_| self.is_promoting());
         let Some(participant) = self.participants.get_mut(service) else { return };
         let mut refusal = None;
         participant.status = match (&participant.status, answer) {
+            (Status::Asked, Answer::Done) if heir.is_some() => {
+                self.family.promoted(service, participant.class);
+                let enlist = |tid| Action::Order(Order::Enlist { tid, service: service.into() });
+                actions.extend(heir.map(enlist));
+                Status::Done
+            }
             (Status::Asked, Answer::Vote(Vote::ReadOnly)) => Status::Done,
             (Status::Asked, Answer::Vote(Vote::Abort(failure))) => {
                 refusal = Some(failure);
                 Status::Done
             }
-            (Status::Asked, Answer::Vote(vote)) => {
+            (Status::Asked, Answer::Vote(vote)) if heir.is_none() => {
                 participant.recoverable = vote == Vote::Recoverable;
                 Status::Prepared
             }
@@ -301,9 +341,20 @@ impl Transaction {
     }
 
     /// Sends what is due. Returns the outcome if there is nothing more to wait for.
-    pub fn advance(&mut self, up: &BTreeSet<String>, actions: &mut Vec<Action>) -> Option<Outcome> {
-        if self.phase == Phase::Preparing && self.seals_owed == 0 {
-            self.prepare(up, actions);
+    pub fn advance(
+        &mut self,
+        up: &BTreeSet<String>,
+        may_promote: bool,
+        actions: &mut Vec<Action>,
+    ) -> Option<Outcome> {
+        if !self.family.children.is_empty() {
+            return None;
+        }
+        if matches!(self.phase, Phase::Preparing | Phase::Promoting) && self.seals_owed == 0 {
+            match self.family.parent {
+                Some(parent) => self.promote(parent, may_promote, up, actions),
+                None => self.prepare(up, actions),
+            }
         }
         let notice = match self.phase {
             Phase::Committing | Phase::Committed => Notice::Commit,
@@ -359,6 +410,39 @@ impl Transaction {
         }
     }
 
+    /// Asks one server at a time, so that a refusal by the first leaves the parent as it was.
+    fn promote(
+        &mut self,
+        parent: Tid,
+        may_promote: bool,
+        up: &BTreeSet<String>,
+        actions: &mut Vec<Action>,
+    ) {
+        if self.participants.values().any(|participant| participant.status == Status::Asked) {
+            return;
+        }
+        if self.failure.is_some() {
+            self.phase = Phase::Preparing;
+            return self.abort(None, actions);
+        }
+        if !self.tell(Turn::First, Notice::Ending, up, actions) || !may_promote {
+            return;
+        }
+        let left = self.participants.iter_mut().filter(|(_, it)| it.status == Status::Working);
+        match left.min_by_key(|(_, it)| (it.turn() == Turn::Last, it.class != Class::TwoPhase)) {
+            Some((service, participant)) => {
+                self.phase = Phase::Promoting;
+                participant.status = Status::Asked;
+                actions.push(notify(self.tid, service, Notice::Promote { parent }));
+            }
+            None => {
+                self.phase = Phase::Committed;
+                actions.push(Action::Reached(Milestone::Promoted));
+                self.revoke(actions);
+            }
+        }
+    }
+
     /// Sends `notice` to those of one turn that need it. Returns whether that turn is over.
     fn tell(
         &mut self,
@@ -401,7 +485,9 @@ impl Transaction {
             Phase::Committing | Phase::Committed => {
                 Some(stuck.cloned().map_or(Outcome::Committed, Outcome::Unfinished))
             }
-            Phase::Aborted if self.seals_owed == 0 => Some(Outcome::Aborted(self.failure.clone())),
+            Phase::Aborted if self.seals_owed == 0 && self.family.children.is_empty() => {
+                Some(Outcome::Aborted(self.failure.clone()))
+            }
             _ => None,
         }
     }

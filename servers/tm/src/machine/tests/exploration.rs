@@ -27,7 +27,7 @@ fn casts() -> Vec<(Vec<Server>, u8, bool)> {
     ]
 }
 
-fn hash(value: impl Hash) -> u64 {
+pub fn hash(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     hasher.finish()

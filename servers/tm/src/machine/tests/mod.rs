@@ -1,6 +1,7 @@
 //! Rules that one story shows best. `exploration` checks what must hold in every story.
 
 mod exploration;
+mod nesting;
 mod world;
 
 use std::time::UNIX_EPOCH;
@@ -29,7 +30,14 @@ struct Story(Machine);
 impl Story {
     fn begin(servers: &[(&str, Class)]) -> Self {
         let (mut story, label) = (Self::default(), "make".into());
-        story.step(Input::Begin { tid: TID, owner: OWNER, pid: 9, label, now: UNIX_EPOCH });
+        story.step(Input::Begin {
+            tid: TID,
+            parent: None,
+            owner: OWNER,
+            pid: 9,
+            label,
+            now: UNIX_EPOCH,
+        });
         for &(service, class) in servers {
             story.up(service);
             story.report(Report::Joined { tid: TID, service: service.into(), class });

@@ -149,7 +149,14 @@ impl World {
         };
         world.report_who_is_up();
         let (label, now) = (String::new(), UNIX_EPOCH);
-        world.machine.step(Input::Begin { tid: TID, owner: OWNER, pid: 1, label, now });
+        world.machine.step(Input::Begin {
+            tid: TID,
+            parent: None,
+            owner: OWNER,
+            pid: 1,
+            label,
+            now,
+        });
         for index in 0..servers.len() {
             if servers.iter().all(|server| server.calls != Some(index)) {
                 world.join(index);
@@ -383,6 +390,7 @@ impl World {
             }
             Notice::Abort => assert!(self.durable.is_none(), "an abort after the commit record"),
             Notice::Ending => assert_eq!(server.class, Class::OnePhase(Timing::AtStart)),
+            Notice::Promote { .. } => panic!("a top-level transaction has no parent"),
         }
         Answer::Done
     }
