@@ -2,6 +2,7 @@
 
 mod abort;
 mod commit;
+mod diff;
 mod doctor;
 mod list;
 mod node;
@@ -32,12 +33,9 @@ enum Verb {
     /// List transactions that are running, kept or unfinished
     List(Format),
     /// List the paths that a transaction changes
-    Status {
-        #[command(flatten)]
-        target: target::Argument,
-        #[command(flatten)]
-        format: Format,
-    },
+    Status(status::Options),
+    /// Print a transaction's changes as a patch that `git apply` accepts
+    Diff(target::Argument),
     /// Commit kept work, or finish an unfinished commit
     Commit {
         #[command(flatten)]
@@ -73,7 +71,7 @@ fn main() -> ExitCode {
     };
     let result = match Verb::try_parse() {
         Ok(verb) => verb.carry_out(),
-        Err(help) if !help.use_stderr() => output::print(&help.to_string()),
+        Err(help) if !help.use_stderr() => output::print(help.to_string()),
         Err(error) => {
             explain_usage(&error);
             Ok(misused)
@@ -88,7 +86,8 @@ impl Verb {
         match self {
             Self::Run(options) => run::run(options),
             Self::List(format) => list::run(format),
-            Self::Status { target, format } => status::run(target, format),
+            Self::Status(options) => status::run(options),
+            Self::Diff(target) => diff::run(target),
             Self::Commit { target, force } => commit::run(target, force),
             Self::Abort(options) => abort::run(options),
             Self::Start => start::run(),

@@ -2,24 +2,55 @@
 
 use std::env;
 use std::ffi::OsStr;
+use std::io::{self, IsTerminal};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use libtx::Result;
 use libtx::services::fs::{self, Change, ChangeKind};
 use libtx::text::show_path;
+use libtx::{Failure, Result};
 use serde_json::{Value, json};
 
 use crate::support::output::{self, Format};
 use crate::support::{self, json, target};
 
-pub fn run(target: target::Argument, format: Format) -> Result<u8> {
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    target: target::Argument,
+    #[command(flatten)]
+    format: Format,
+    /// Print each change as its kind, its path and its former path, each ending in NUL
+    #[arg(short = 'z', conflicts_with = "json")]
+    raw: bool,
+}
+
+pub fn run(Options { target, format, raw }: Options) -> Result<u8> {
     let connection = support::connect()?;
     let changes = fs::changes(&connection, target::find(&connection, target)?.tid())?;
     if format.json {
-        return output::print_json(changes.iter().map(to_json).collect::<Value>());
+        output::print_json(changes.iter().map(to_json).collect::<Value>())
+    } else if raw && io::stdout().is_terminal() {
+        Err(Failure::mistake("-z prints names raw, so send it to a pipe or a file").into())
+    } else if raw {
+        output::print(changes.iter().flat_map(to_record).collect::<Vec<u8>>())
+    } else {
+        output::print(summary(&changes))
     }
+}
+
+/// A line for each of `changes`, safe to write to a terminal.
+pub fn summary(changes: &[Change]) -> String {
     let here = env::current_dir().ok();
-    output::print_table(changes.iter().map(|change| to_row(change, here.as_deref())))
+    output::table(&changes.iter().map(|change| to_row(change, here.as_deref())).collect::<Vec<_>>())
+}
+
+fn to_record(change: &Change) -> Vec<u8> {
+    let from = match &change.kind {
+        ChangeKind::Renamed { from } => from.as_bytes(),
+        _ => b"",
+    };
+    [kind_name(&change.kind).as_bytes(), change.path.as_bytes(), from, b""].join(&0)
 }
 
 fn kind_name(kind: &ChangeKind) -> &'static str {

@@ -4,10 +4,13 @@ pub mod duration;
 pub mod exit;
 pub mod json;
 pub mod output;
+pub mod pager;
 pub mod process;
 pub mod target;
 
 use std::env;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use libtx::{Connection, Node, Result};
 
@@ -20,4 +23,11 @@ pub fn node() -> Result<Node> {
 
 pub fn connect() -> Result<Connection> {
     node()?.connect()
+}
+
+/// The deepest directory that holds all of `volumes`. Patches and patterns are relative to it.
+pub fn root_of(volumes: &[OsString]) -> PathBuf {
+    let holds_all = |root: &&Path| volumes.iter().all(|volume| Path::new(volume).starts_with(root));
+    let root = volumes.first().and_then(|first| Path::new(first).ancestors().find(holds_all));
+    root.unwrap_or(Path::new("/")).into()
 }

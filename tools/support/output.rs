@@ -26,9 +26,9 @@ pub fn print_to_stderr(text: &str) {
 }
 
 /// Writes to stdout, and returns the exit code for success. A reader may stop when it likes.
-pub fn print(text: &str) -> Result<u8> {
+pub fn print(text: impl AsRef<[u8]>) -> Result<u8> {
     let mut stdout = io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+    match stdout.write_all(text.as_ref()).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(Error::io("cannot write to standard output")(error))
         }
@@ -37,14 +37,14 @@ pub fn print(text: &str) -> Result<u8> {
 }
 
 pub fn print_json(value: impl Into<Value>) -> Result<u8> {
-    print(&json::render(&value.into()))
+    print(json::render(&value.into()))
 }
 
 pub fn print_table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<u8> {
-    print(&table(&rows.into_iter().collect::<Vec<_>>()))
+    print(table(&rows.into_iter().collect::<Vec<_>>()))
 }
 
-fn table<const N: usize>(rows: &[[String; N]]) -> String {
+pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
     let widest = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
     let widths: Vec<usize> = (0..N - 1).map(widest).collect();
     let line = |row: &[String; N]| {
@@ -62,7 +62,7 @@ pub fn steers(character: char) -> bool {
 }
 
 /// Escapes what could steer a terminal, and leaves alone what is escaped already.
-fn tame(line: &str) -> String {
+pub fn tame(line: &str) -> String {
     let mut tamed = String::with_capacity(line.len());
     for character in line.chars() {
         match steers(character) {

@@ -3,6 +3,8 @@
 //! Signals are plain numbers here, because the real-time ones have no names.
 
 use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{io, mem, ptr};
 
@@ -70,6 +72,12 @@ pub fn hold_signals() -> Result<()> {
     SigSet::all().thread_block().map_err(Error::io("cannot block signals"))
 }
 
+/// Starts `command` with none of the signals held that this process holds.
+pub fn spawn(command: &mut Command) -> io::Result<Child> {
+    // SAFETY: setting the signal mask is async-signal-safe.
+    unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) }.spawn()
+}
+
 /// Sends `signal` to a process or, if `target` is negative, to a process group.
 pub fn send(target: i32, signal: c_int) {
     // SAFETY: a plain system call. It fails only if there is nobody left that we may signal.
@@ -97,6 +105,11 @@ pub fn die_of(signal: c_int) -> u8 {
     prctl::set_dumpable(false).ok();
     suffer(signal);
     128 + signal as u8
+}
+
+/// Forgets `signal` if it is pending.
+pub fn discard(signal: c_int) {
+    set_ignored(signal, set_ignored(signal, true));
 }
 
 /// Returns whether it was ignored before.

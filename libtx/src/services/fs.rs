@@ -39,6 +39,9 @@ pub enum Request {
     Changes {
         tid: Tid,
     },
+    Volumes {
+        tid: Tid,
+    },
     Kept,
     Recovered,
     Counters,
@@ -221,6 +224,11 @@ pub fn discard(connection: &Connection, tid: Tid, force: bool) -> Result<()> {
 /// What a running, kept or unfinished transaction changes, sorted by path.
 pub fn changes(connection: &Connection, tid: Tid) -> Result<Vec<Change>> {
     bulk::wait(connection.send(NAME, None, &Request::Changes { tid }, &[])?)
+}
+
+/// The paths of a running, kept or unfinished transaction's volumes.
+pub fn volumes(connection: &Connection, tid: Tid) -> Result<Vec<OsString>> {
+    bulk::wait(connection.send(NAME, None, &Request::Volumes { tid }, &[])?)
 }
 
 pub fn kept(connection: &Connection) -> Result<Vec<Kept>> {

@@ -1,6 +1,7 @@
 //! The `fs` service: its requests, its table of transactions, and its recovery.
 
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -162,6 +163,14 @@ impl Server {
         }
     }
 
+    fn volumes(&self, tid: Tid) -> Result<Vec<OsString>, Failure> {
+        if let Some(row) = self.table.lock().get(&tid) {
+            return Ok(row.volumes.iter().map(OsString::from).collect());
+        }
+        let kept = kept::list(&self.shared.state)?.into_iter().find(|kept| kept.tid == tid);
+        Ok(kept.map(|kept| kept.volumes).unwrap_or_default())
+    }
+
     fn wait_until_recovered(&self) {
         let is_recovering = |row: &Row| matches!(row.standing, Standing::Recovering);
         self.recovered
@@ -243,6 +252,7 @@ impl Service for Server {
             Ok(Ask::Force { tid }) => request.respond(self.force(tid)),
             Ok(Ask::Discard { tid, force }) => request.respond(self.discard(tid, force)),
             Ok(Ask::Changes { tid }) => bulk::respond(request, self.changes(tid)),
+            Ok(Ask::Volumes { tid }) => bulk::respond(request, self.volumes(tid)),
             Ok(Ask::Kept) => bulk::respond(request, kept::list(&self.shared.state)),
             Ok(Ask::Recovered) => {
                 self.wait_until_recovered();
