@@ -5,11 +5,11 @@ use libtx::services::tm::{self, State};
 use libtx::{Connection, Failure, Result, Tid, Transaction};
 
 use crate::support::target::{self, Target};
-use crate::support::{self, exit, process};
+use crate::support::{self, exit, fitness, process};
 
 pub fn run(target: target::Argument, force: bool) -> Result<u8> {
     let node = support::node()?;
-    let connection = node.connect()?;
+    let connection = fitness::connect(&node)?;
     match target::find(&connection, target)? {
         Target::Kept(kept) => {
             let transaction = Transaction::begin(&node, &connection, &kept.label)?;

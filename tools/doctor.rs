@@ -1,19 +1,18 @@
 //! `txn doctor`: tries each thing that a transaction needs, in the way that `txn run` would.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use libtx::text::show_path;
-use libtx::{Error, Failure, Result, wire};
+use libtx::{Error, Failure, Result, durable, wire};
 use rustix::process::{WaitOptions, waitpid};
 use serde_json::{Value, json};
 use txn_taskmaster::view::Namespace;
 
 use crate::start;
 use crate::support::output::{self, Format};
-use crate::support::{self, exit, process};
+use crate::support::{self, exit, fitness, process};
 
 const MEBIBYTE: u64 = 1 << 20;
 const MIN_FREE_BYTES: u64 = 16 * MEBIBYTE;
@@ -98,7 +97,7 @@ fn try_state() -> Result<String> {
 
 /// Returns how many bytes are free.
 fn write_and_sync(home: &Path) -> io::Result<u64> {
-    DirBuilder::new().recursive(true).mode(0o700).create(home)?;
+    durable::make_private(home)?;
     let path = home.join(format!("doctor-{}", std::process::id()));
     let mut file = File::create(&path)?;
     fs::remove_file(&path)?;
@@ -110,6 +109,6 @@ fn write_and_sync(home: &Path) -> io::Result<u64> {
 }
 
 fn try_node() -> Result<String> {
-    start::wait_for_servers(&support::connect()?)?;
+    start::wait_for_servers(&fitness::connect(&support::node()?)?)?;
     Ok("the node starts, and every server answers".into())
 }

@@ -1,24 +1,60 @@
 //! `txn stop`: aborts what is running, lets commits finish, and stops the node.
 
+use std::io::ErrorKind;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
+
 use libtx::services::tm::{self, State};
-use libtx::{Connection, Error, Failure, Result, mounts};
+use libtx::{Error, Failure, Node, Result, mounts};
+use txn_taskmaster::activity::Activity;
 
 use crate::support::output::say;
 use crate::support::{self, exit};
 
+/// How long transactions get to end while the node is at work, and while none of it runs.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// This is shorter than the 5 seconds after which an idle io_uring worker wakes.
+const IDLE_PATIENCE: Duration = Duration::from_secs(3);
+const LOOK_INTERVAL: Duration = Duration::from_millis(250);
+
 pub fn run() -> Result<u8> {
     let node = support::node()?;
-    if let Some(connection) = node.connect_if_running()? {
-        match wind_down(&connection) {
-            Ok(()) | Err(Error::Disconnected) => {}
-            // A broken node must be stoppable too. Its next start finishes what was decided.
-            Err(error) => say(&format!("stopping without waiting for transactions: {error}")),
-        }
+    match wind_down_in_time(&node) {
+        Ok(()) | Err(Error::Disconnected) => {}
+        // A broken node must be stoppable too.
+        Err(error) => say(&format!(
+            "stopping without waiting for transactions: {error}\n\
+             if a commit is cut short, `txn recover` finishes it"
+        )),
     }
     node.stop().map(|()| 0)
 }
 
-fn wind_down(connection: &Connection) -> Result<()> {
+fn wind_down_in_time(node: &Node) -> Result<()> {
+    let (done, result) = mpsc::channel();
+    let its_node = node.clone();
+    let worker = thread::Builder::new().spawn(move || done.send(wind_down(&its_node)).ok());
+    worker.map_err(Error::io("cannot start a thread"))?;
+    let (deadline, mut activity) = (Instant::now() + PATIENCE, Activity::default());
+    while Instant::now() < deadline {
+        match result.recv_timeout(LOOK_INTERVAL) {
+            Err(RecvTimeoutError::Timeout) if activity.idle_for(node.pids()) < IDLE_PATIENCE => {}
+            result => return result.unwrap_or(Err(stuck())),
+        }
+    }
+    Err(Failure::fault(format!("they have not ended in {} seconds", PATIENCE.as_secs())).into())
+}
+
+fn wind_down(node: &Node) -> Result<()> {
+    let connection = &match node.connect_if_running() {
+        Ok(Some(connection)) => connection,
+        Err(Error::Io { source, .. }) if source.kind() == ErrorKind::TimedOut => {
+            return Err(stuck());
+        }
+        // Whatever else keeps this from connecting is reported when the node is told to stop.
+        Ok(None) | Err(_) => return Ok(()),
+    };
     // Aborting a transaction around this process would end it before it had stopped the node.
     let enclosing = mounts::enclosing_transactions()?;
     for open in tm::list(connection)? {
@@ -32,4 +68,8 @@ fn wind_down(connection: &Connection) -> Result<()> {
         exit::unfinished(tid, &failure);
     }
     Ok(())
+}
+
+fn stuck() -> Error {
+    Failure::fault("the node is stuck").into()
 }

@@ -9,7 +9,7 @@ use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::SigSet;
-use nix::sys::socket::{getsockopt, sockopt};
+use nix::sys::socket::{Backlog, getsockopt, listen, sockopt};
 use nix::sys::stat::{Mode, umask};
 
 /// Takes the listening socket, and keeps it from the servers. The lock beside it stays open and
@@ -26,6 +26,8 @@ pub fn take_listener() -> io::Result<OwnedFd> {
     if getsockopt(&listener, sockopt::AcceptConn) != Ok(true) {
         return Err(not_started());
     }
+    // A client's SO_PEERCRED names whoever listened last, and should name a process that stays.
+    listen(&listener, Backlog::MAXCONN)?;
     fcntl(&listener, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
     fcntl(&listener, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     Ok(listener)

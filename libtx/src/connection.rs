@@ -2,9 +2,11 @@
 //! whichever thread is waiting reads the socket, and sorts what arrives for the others.
 
 use std::collections::{HashMap, VecDeque};
+use std::io::{self, ErrorKind};
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -16,6 +18,9 @@ use serde_bytes::ByteBuf;
 use crate::services::Counters;
 use crate::wire::{self, Event, FromBroker, ToBroker};
 use crate::{Class, Error, Failure, Process, Refusal, Result, Sender, Tid, socket};
+
+/// The broker waits for nothing, so one that is silent for this long is stuck.
+const GREETING_PATIENCE: Duration = Duration::from_secs(10);
 
 type Reply = (Result<ByteBuf, Refusal>, Vec<OwnedFd>);
 
@@ -58,6 +63,10 @@ impl Connection {
     pub(crate) fn greet(socket: OwnedFd) -> Result<Self> {
         let mut buffer = vec![0; wire::MAX_FRAME_BYTES];
         socket::send(socket.as_fd(), &wire::greeting(), &[]).map_err(|_| Error::Disconnected)?;
+        if !readable_within(socket.as_fd(), GREETING_PATIENCE) {
+            let silence = io::Error::new(ErrorKind::TimedOut, "`txn stop` ends it");
+            return Err(Error::io("the node does not answer")(silence));
+        }
         match socket::receive(socket.as_fd(), &mut buffer) {
             Ok((0, _)) | Err(_) => return Err(Error::Disconnected),
             Ok((length, _)) => wire::check_greeting(&buffer[..length])?,
@@ -124,6 +133,23 @@ impl Connection {
         self.ask(|id| ToBroker::Counters { id }, &[])?.wait()
     }
 
+    /// Has the node end unless someone else is using it, and returns whether it is ending.
+    #[doc(hidden)]
+    pub fn stop_node_if_idle(&self) -> Result<bool> {
+        match self.ask(|id| ToBroker::StopIfIdle { id }, &[]).and_then(Pending::wait) {
+            Err(Error::Disconnected) => Ok(true),
+            result => result,
+        }
+    }
+
+    /// Discards what arrives until the node hangs up, or until `deadline`.
+    pub(crate) fn await_close(&self, deadline: Instant) {
+        let mut inbox = self.0.inbox.lock();
+        while !inbox.closed && readable_within(self.as_fd(), deadline - Instant::now()) {
+            self.read_one(&mut inbox);
+        }
+    }
+
     #[doc(hidden)]
     pub fn post(&self, frame: &ToBroker) -> Result<()> {
         self.post_with(frame, &[])
@@ -147,7 +173,10 @@ impl Connection {
     /// Why `tid` aborted, if the node has said so by now.
     pub(crate) fn abort_reason(&self, tid: Tid) -> Result<Option<Failure>> {
         let mut inbox = self.0.inbox.lock();
-        while !inbox.closed && inbox.buffer.is_some() && self.readable() {
+        while !inbox.closed
+            && inbox.buffer.is_some()
+            && readable_within(self.as_fd(), Duration::ZERO)
+        {
             self.read_one(&mut inbox);
         }
         match inbox.aborted.get(&tid) {
@@ -158,10 +187,6 @@ impl Connection {
 
     pub(crate) fn take_abort_reason(&self, tid: Tid) -> Option<Failure> {
         self.0.inbox.lock().aborted.remove(&tid)
-    }
-
-    fn readable(&self) -> bool {
-        poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
     }
 
     fn ask<R>(
@@ -232,6 +257,17 @@ impl Connection {
 impl AsFd for Connection {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.socket.as_fd()
+    }
+}
+
+fn readable_within(socket: BorrowedFd, time: Duration) -> bool {
+    let deadline = Instant::now() + time;
+    loop {
+        let timeout = PollTimeout::try_from(deadline - Instant::now()).unwrap_or(PollTimeout::MAX);
+        match poll(&mut [PollFd::new(socket, PollFlags::POLLIN)], timeout) {
+            Err(Errno::EINTR) => {}
+            result => return result == Ok(1),
+        }
     }
 }
 

@@ -4,10 +4,10 @@
 //! the node keeps the lock, so a second node cannot start until the whole of the first has gone.
 
 use std::env;
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -15,14 +15,20 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
+use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
-use nix::unistd::{User, geteuid};
+use nix::unistd::{Pid, User, geteuid};
 
 use crate::text::show_path;
 use crate::wire::ToBroker;
-use crate::{Connection, Error, Failure, Result, mounts};
+use crate::{Connection, Error, Failure, Result, durable, mounts};
 
 const PATIENCE: Duration = Duration::from_secs(30);
+/// Longer than the broker gives a server to exit.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+/// With fewer, the broker could run out before its own servers have connected.
+const MIN_OPEN_FILES: u64 = 256;
 const MAX_STARTS: u32 = 3;
 const MAX_DIAGNOSTICS_BYTES: u64 = 1 << 20;
 
@@ -111,25 +117,62 @@ impl Node {
 
     /// Ends the node at once, and waits until its processes have gone. Transactions that are not
     /// decided abort; decided ones are finished when it next starts.
+    ///
+    /// A node that does not obey is killed.
     pub fn stop(&self) -> Result<()> {
-        let deadline = Instant::now() + PATIENCE;
+        if self.ask_to_stop()? {
+            return Ok(());
+        }
+        for pid in self.pids() {
+            // One that has gone meanwhile needs no signal, and one that stays is reported below.
+            kill(Pid::from_raw(pid), Signal::SIGKILL).ok();
+        }
+        if self.ask_to_stop()? {
+            return Ok(());
+        }
+        Err(Failure::fault("the node does not stop: a server may be waiting for a disk").into())
+    }
+
+    /// Returns whether it has stopped in time.
+    fn ask_to_stop(&self) -> Result<bool> {
+        let deadline = Instant::now() + STOP_PATIENCE;
         let mut asked = false;
         while Instant::now() < deadline {
-            let connection = self.connect_if_running()?;
+            let connection = match self.connect_if_running() {
+                Err(Error::Io { source, .. }) if source.kind() == ErrorKind::TimedOut => break,
+                connection => connection?,
+            };
             match connection {
                 // A node that answers after ours has stopped is someone's new one.
-                Some(_) if asked => return Ok(()),
+                Some(_) if asked => return Ok(true),
                 Some(connection) => {
                     asked = connection.post(&ToBroker::Stop).is_ok();
-                    while asked && connection.receive().is_ok() {}
+                    connection.await_close(deadline);
                 }
                 None if !self.home.join("lock").exists() || self.try_lock()?.is_some() => {
-                    return Ok(());
+                    return Ok(true);
                 }
                 None => thread::sleep(Duration::from_millis(1)),
             }
         }
-        Err(Failure::fault("the node does not stop: a server may be waiting for a disk").into())
+        Ok(false)
+    }
+
+    /// The node's processes, found without their help: they are those that inherited its lock.
+    #[doc(hidden)]
+    pub fn pids(&self) -> Vec<i32> {
+        let identity = |path: PathBuf| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+        let Some(lock) = identity(self.home.join("lock")) else { return Vec::new() };
+        let belongs = |pid: &i32| {
+            fs::read(format!("/proc/{pid}/comm")).is_ok_and(|name| name.starts_with(b"txn-"))
+                && identity(format!("/proc/{pid}/fd/{}", Self::LISTENER_FD + 1).into())
+                    == Some(lock)
+        };
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        entries
+            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+            .filter(belongs)
+            .collect()
     }
 
     fn open_home(&self) -> Result<File> {
@@ -150,8 +193,7 @@ impl Node {
     }
 
     fn try_lock(&self) -> Result<Option<File>> {
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.home);
-        created.map_err(self.cannot("create"))?;
+        durable::make_private(&self.home).map_err(self.cannot("create"))?;
         let lock = private_log(&self.home.join("lock")).map_err(self.cannot("write to"))?;
         match lock.try_lock() {
             Ok(()) => Ok(Some(lock)),
@@ -164,6 +206,13 @@ impl Node {
         if !mounts::enclosing_transactions()?.is_empty() {
             let message = "a node cannot start inside a transaction: run `txn start` outside it";
             return Err(Failure::mistake(message).into());
+        }
+        if let Ok((_, limit @ ..MIN_OPEN_FILES)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            return Err(Failure::mistake(format!(
+                "a node needs {MIN_OPEN_FILES} open files, and `ulimit -Hn` allows {limit}: \
+                 raise that, or run `txn start` where it is higher"
+            ))
+            .into());
         }
         let listener = listen(&self.home, &self.open_home()?).map_err(self.cannot("listen in"))?;
         let log = private_log(&self.diagnostics()).map_err(self.cannot("write to"))?;
@@ -193,7 +242,8 @@ impl Node {
 }
 
 fn private_log(path: &Path) -> io::Result<File> {
-    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
+    let file = OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
+    durable::grant_owner(path, 0o600).map(|()| file)
 }
 
 /// The address goes through a descriptor, because a socket's path may hold only 107 bytes.
@@ -210,6 +260,7 @@ fn listen(home: &Path, directory: &File) -> io::Result<OwnedFd> {
     }
     let (listener, address) = new_socket(directory)?;
     socket::bind(listener.as_raw_fd(), &address)?;
+    durable::grant_owner(&home.join("socket"), 0o600)?;
     socket::listen(&listener, Backlog::MAXCONN)?;
     Ok(listener)
 }

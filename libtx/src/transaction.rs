@@ -8,12 +8,15 @@ use nix::time::{ClockId, clock_gettime};
 use crate::services::tm;
 use crate::{Connection, Error, Failure, Node, Outcome, Refusal, Result, Tid};
 
+const MAX_LABEL_CHARACTERS: usize = 1024;
+
 /// A transaction that this process began. It aborts if it is dropped or the process dies.
 pub struct Transaction {
     node: Node,
     connection: Connection,
     tid: Tid,
     parent: Option<Tid>,
+    label: String,
     ended: bool,
 }
 
@@ -44,12 +47,25 @@ impl Transaction {
         parent: Option<Tid>,
         label: &str,
     ) -> Result<Self> {
-        let tid = tm::begin(connection, parent, label)?;
-        Ok(Self { node: node.clone(), connection: connection.clone(), tid, parent, ended: false })
+        let label: String = label.chars().take(MAX_LABEL_CHARACTERS).collect();
+        let tid = tm::begin(connection, parent, label.clone())?;
+        Ok(Self {
+            node: node.clone(),
+            connection: connection.clone(),
+            tid,
+            parent,
+            label,
+            ended: false,
+        })
     }
 
     pub fn tid(&self) -> Tid {
         self.tid
+    }
+
+    /// Its label, cut to a length that fits in any message.
+    pub fn label(&self) -> &str {
+        &self.label
     }
 
     pub fn connection(&self) -> &Connection {
@@ -95,6 +111,7 @@ impl Transaction {
         match outcome {
             Ok(Outcome::Aborted(failure)) => failure.or(told),
             // Nobody asked for commit, so a crash can only have aborted it too.
+            Err(error) if error.is_crash() => told.or_else(|| Some(node_died())),
             _ => told,
         }
     }

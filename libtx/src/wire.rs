@@ -80,6 +80,11 @@ pub enum ToBroker {
     },
     /// Ends the node.
     Stop,
+    /// Ends the node if the sender is its only client and no transaction is open. The reply says
+    /// whether that is so.
+    StopIfIdle {
+        id: u64,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

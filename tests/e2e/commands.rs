@@ -130,3 +130,40 @@ fn doctor_passes_where_transactions_work_and_names_what_is_wrong_elsewhere() {
     sandbox.run(&[], r#"touch "$SCRATCH/ran""#).fails(125, &["fuse"]);
     assert!(!sandbox.path("scratch/ran").exists());
 }
+
+#[test]
+fn a_command_line_may_be_longer_than_a_message() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("txn run -- sh -c 'echo $# >count' - $(seq 40000)");
+    assert_eq!(sandbox.sh("cat count"), "40000\n");
+}
+
+#[test]
+fn a_refusal_over_txns_own_output_says_to_redirect_it() {
+    let sandbox = Sandbox::new();
+    let script = "txn run -- sh -c 'echo inside >>out.log; echo outside' >out.log";
+    sandbox.start_sh(script).wait().fails(75, &["standard output", "outside the volume"]);
+    let script = "txn run -- sh -c 'echo inside >>other; echo outside >&7' 7>other >out.log";
+    let unrelated = sandbox.start_sh(script).wait().exits(75);
+    assert!(!unrelated.stderr.contains("redirect"), "{}", unrelated.report());
+}
+
+#[test]
+fn a_relative_txn_home_names_the_same_node_inside() {
+    let sandbox = Sandbox::new();
+    let script = "mkdir -p a/b; TXN_HOME=../state txn run -C a/b -- txn list";
+    assert!(sandbox.sh(script).contains("running"));
+}
+
+#[test]
+fn a_deleted_working_directory_matters_only_in_a_volume() {
+    let sandbox = Sandbox::new();
+    let from = |gone: &str| {
+        let run = r#"txn run -v "$volume" -- touch "$volume/made" ../beside"#;
+        sandbox.start_sh(&format!("volume=$PWD; mkdir {gone}; cd {gone}; rmdir $PWD; {run}")).wait()
+    };
+    from("gone").fails(125, &["deleted"]);
+    assert_eq!(sandbox.sh("ls"), "");
+    from("$SCRATCH/gone").ok();
+    assert_eq!(sandbox.sh("ls"), "made\n");
+}

@@ -3,6 +3,8 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
+use nix::sys::signal::Signal;
+
 use crate::harness::{Job, Sandbox, process, wait_until};
 
 const SERVERS: [&str; 4] = ["fs", "lm", "taskmaster", "tm"];
@@ -161,4 +163,118 @@ fn nodes_with_different_homes_are_independent() {
     hold.release();
     job.wait().ok();
     assert_eq!(first.sh("ls"), "made\n");
+}
+
+#[test]
+fn an_idle_node_that_can_do_less_than_the_caller_is_replaced() {
+    let sandbox = Sandbox::new();
+    for lessen in ["ulimit -f 2000;", "ulimit -t 500;", "ulimit -n 300;", "nice"] {
+        sandbox.sh(&format!("txn stop; {lessen} txn run -- true"));
+        let lesser = sandbox.pid_of("broker");
+        wait_until("it is replaced", || {
+            sandbox.run(&[], "head -c 3000000 /dev/zero >big").ok();
+            sandbox.pid_of("broker") != lesser
+        });
+        let better = sandbox.pid_of("broker");
+        sandbox.sh(&format!("{lessen} txn run -- true"));
+        assert_eq!(sandbox.pid_of("broker"), better, "{lessen}");
+    }
+}
+
+#[test]
+fn a_lesser_node_that_is_in_use_is_refused_only_if_it_would_fail_work() {
+    for (lessen, refused) in [("ulimit -f 2000", true), ("ulimit -n 300", false)] {
+        let sandbox = Sandbox::new();
+        let script = format!("{lessen}; export -f hold; txn run -- bash -c 'hold running; >made'");
+        let mut job = sandbox.start_sh(&script);
+        let hold = sandbox.held(&mut job, "running");
+        let (run, doctor) = (sandbox.run(&[], "true"), sandbox.txn(&["doctor"]));
+        if refused {
+            run.fails(125, &["ulimit -f", "txn stop"]);
+            assert!(doctor.exits(1).stdout.contains("ulimit -f"));
+        } else {
+            run.ok();
+            doctor.ok();
+        }
+        hold.release();
+        job.wait().ok();
+        assert_eq!(sandbox.sh("ls"), "made\n");
+    }
+}
+
+#[test]
+fn stop_ends_a_node_that_is_stuck() {
+    std::thread::scope(|scope| {
+        for name in ["fs", "broker"] {
+            scope.spawn(move || {
+                let sandbox = Sandbox::new();
+                let mut job = sandbox.start_run(&[], "touch made; cd /; hold running");
+                sandbox.held(&mut job, "running");
+                let node = sandbox.servers();
+                process::signal(sandbox.pid_of(name), Signal::SIGSTOP);
+                sandbox.txn(&["stop"]).fails(0, &["stuck"]);
+                wait_until("it is gone", || !node.iter().any(|(_, pid)| process::is_alive(*pid)));
+                job.wait().fails(125, &["txn: "]);
+                assert_eq!(sandbox.sh("ls"), "");
+            });
+        }
+    });
+}
+
+#[test]
+fn a_node_does_not_start_with_too_few_open_files() {
+    let sandbox = Sandbox::new();
+    sandbox.start_sh("ulimit -n 12; txn run -- true").wait().fails(125, &["ulimit -Hn"]);
+    assert_eq!(sandbox.processes(), [0; 0]);
+    sandbox.sh("ulimit -n 256; txn run -- touch made");
+}
+
+#[test]
+fn the_state_directory_is_made_under_any_umask() {
+    for (umask, verb) in [("177", "run true"), ("277", "doctor"), ("777", "run true")] {
+        let sandbox = Sandbox::new();
+        let modes = sandbox.sh(&format!(
+            r#"export TXN_HOME=$SCRATCH/new/state; trap 'txn stop' EXIT; umask {umask}
+               txn {verb} >&2; cd "$TXN_HOME"; stat -c %a .. . lock node.log
+               stat -c %A socket | cut -c -3"#
+        ));
+        assert_eq!(modes, "700\n700\n600\n600\nsrw\n", "{umask}");
+    }
+}
+
+#[test]
+fn a_crash_before_the_command_starts_says_that_nothing_was_committed() {
+    let sandbox = Sandbox::new();
+    let connection = sandbox.connect();
+    sandbox.txn(&["start"]).ok();
+    let tm = sandbox.pid_of("tm");
+    process::signal(tm, Signal::SIGSTOP);
+    let requests =
+        || connection.counters().unwrap().into_iter().find(|(name, _)| name == "requests");
+    let before = requests();
+    let job = sandbox.start_run(&[], "touch made");
+    wait_until("it has asked to begin", || requests() != before);
+    process::kill(&[tm]);
+    job.wait().fails(125, &["tm server died", "nothing was committed: run it again"]);
+}
+
+mod as_root {
+    use crate::harness::Sandbox;
+
+    #[test]
+    #[ignore = "needs root"]
+    fn an_idle_node_that_lacks_the_callers_groups_is_replaced() {
+        let sandbox = Sandbox::new();
+        // Whether this user may open /dev/fuse makes no difference to the check of the node.
+        let script = r#"chmod 755 ..; chown 1234 "$SCRATCH"; cp "$(command -v txn)" "$SCRATCH"
+            cd "$SCRATCH"; export TXN_HOME=$SCRATCH/state
+            as() { setpriv --reuid 1234 --regid "$1" --groups "$2" ./txn "${@:3}"; }
+            trap 'as 1 1 stop' EXIT
+            for ids in '10 20' '10 20,21' '10 21' '11 21'; do
+                as $ids doctor | grep -q '^ok *node'
+                broker=$(as $ids servers | awk '$1 == "broker" { print $2 }')
+                echo $(awk '/^Gid/ { print $2 } /^Groups/ { print $2, $3 }' /proc/$broker/status)
+            done"#;
+        assert_eq!(sandbox.sh(script), "10 20\n10 20 21\n10 20 21\n11 21\n");
+    }
 }

@@ -107,3 +107,80 @@ fn abort_from_another_terminal_ends_the_command() {
     job.wait().fails(125, &["abort"]);
     assert_eq!(sandbox.sh("ls"), "");
 }
+
+#[test]
+fn what_is_at_work_when_the_command_exits_may_finish_before_the_commit() {
+    let sandbox = Sandbox::new();
+    let script = r#"(while kill -0 $$ 2>&-; do :; done; for i in {1..20000}; do :; done; echo 1 >late) &
+                    exec > >(gzip >out.gz); seq 20000"#;
+    assert_eq!(sandbox.run(&[], script).exits(0).stderr, "");
+    assert_eq!(sandbox.sh("cat late; zcat out.gz | wc -l"), "1\n20000\n");
+}
+
+#[test]
+fn sigterm_comes_before_sigkill_only_for_a_commit() {
+    let sandbox = Sandbox::new();
+    for code in [3, 0] {
+        let script = format!(
+            r#"perl -e '$SIG{{TERM}} = sub {{ mkdir "$ENV{{SCRATCH}}/asked"; unlink "busy"; exit }};
+                        open F, ">busy"; sleep 1000' &
+               until [ -e busy ]; do sleep 0.01; done; touch made; exit {code}"#
+        );
+        sandbox.run(&[], &script).fails(code, &["ended 1 process", "perl"]);
+        assert_eq!(sandbox.path("scratch/asked").exists(), code == 0);
+    }
+    assert_eq!(sandbox.sh("ls"), "made\n");
+}
+
+fn is_stopped(pid: i32) -> bool {
+    process::field(pid, "status", "State").is_some_and(|state| state.starts_with('T'))
+}
+
+#[test]
+fn txn_goes_on_when_only_its_stopped_command_is_continued_or_killed() {
+    let sandbox = Sandbox::new();
+    for (last, code) in [(Signal::SIGKILL, None), (Signal::SIGCONT, Some(0))] {
+        let script = format!(r#"echo $$ >"$SCRATCH/pids"; touch {last}; hold {last}"#);
+        let mut job = sandbox.start_run(&[], &script);
+        let hold = sandbox.held(&mut job, last.as_str());
+        let command = survivors(&sandbox)[0];
+        for (stop, next) in [(Signal::SIGTSTP, Signal::SIGCONT), (Signal::SIGSTOP, last)] {
+            process::signal(command, stop);
+            wait_until("txn stops", || is_stopped(job.pid()));
+            process::signal(command, next);
+            wait_until("txn goes on", || !is_stopped(job.pid()));
+        }
+        hold.release();
+        let finished = job.wait();
+        assert_eq!((finished.status.code(), &*finished.stderr), (code, ""));
+    }
+    assert_eq!(sandbox.sh("ls"), "SIGCONT\n");
+    sandbox.assert_settles();
+}
+
+#[test]
+fn the_nodes_death_is_reported_though_the_command_ends_first() {
+    let sandbox = Sandbox::new();
+    let mut job = sandbox.start_run(&[], r#"echo $$ >"$SCRATCH/pids"; touch made; hold running"#);
+    sandbox.held(&mut job, "running");
+    process::signal(job.pid(), Signal::SIGSTOP);
+    process::kill(&[sandbox.pid_of("broker")]);
+    wait_until("the command is ended", || survivors(&sandbox).is_empty());
+    process::signal(job.pid(), Signal::SIGCONT);
+    job.wait().fails(125, &["node stopped or died", "run it again"]);
+    assert_eq!(sandbox.sh("ls"), "");
+}
+
+#[test]
+fn the_file_servers_death_is_reported_though_the_command_fails_first() {
+    let sandbox = Sandbox::new();
+    let script = r#"cd /; echo $$ >"$SCRATCH/pids"; hold running; exit 1"#;
+    let mut job = sandbox.start_run(&[], script);
+    let hold = sandbox.held(&mut job, "running");
+    let fs = sandbox.pid_of("fs");
+    process::signal(fs, Signal::SIGSTOP);
+    hold.release();
+    wait_until("the command has failed", || survivors(&sandbox).is_empty());
+    process::kill(&[fs]);
+    job.wait().fails(125, &["fs server died", "run it again"]);
+}

@@ -163,3 +163,19 @@ fn closing_the_terminal_aborts() {
     sandbox.assert_settles();
     sandbox.tree().assert_untouched_since(&before);
 }
+
+#[test]
+fn the_terminals_modes_are_restored_when_txn_ends_the_command() {
+    let sandbox = Sandbox::new();
+    let terminal = Terminal::open(&sandbox);
+    // With `-m`, the shell gives the terminal to a process group that txn is not in.
+    for flags in ["-c", "-mc"] {
+        terminal.enter(&format!(
+            r#"clear; stty -g >before; txn run -- bash {flags} 'stty raw -echo; sh -c "echo raw; sleep 1000"; :'; s=$?; stty -g >after; (exit $s)"#
+        ));
+        terminal.await_screen("raw", |screen| screen == "raw");
+        sandbox.txn(&["abort", &sandbox.only_transaction()]).ok();
+        terminal.await_prompt(125);
+        assert_eq!(sandbox.sh("cat after"), sandbox.sh("cat before"));
+    }
+}

@@ -9,7 +9,7 @@
 use std::ffi::{CString, OsString};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, io, iter};
 
@@ -42,12 +42,12 @@ pub struct Child {
 }
 
 impl Child {
-    /// `moved_to` is the working directory, if that is no longer the caller's.
-    pub fn fork(plan: &Plan, command: &[OsString], moved_to: Option<&Path>) -> Result<Self> {
+    /// Where the environment has a variable in `updates`, the command gets the value given there.
+    pub fn fork(plan: &Plan, command: &[OsString], updates: &[(&str, PathBuf)]) -> Result<Self> {
         let (pid, socket) = process::fork(|socket| {
             let line = Line(socket);
             let (code, failure) = match enter(&line, plan) {
-                Ok(()) => execute(command, moved_to),
+                Ok(()) => execute(command, updates),
                 Err(error) => (exit::RUN_FAILED, error.into()),
             };
             line.post::<()>(Err(failure));
@@ -66,7 +66,6 @@ impl Child {
         transaction: &Transaction,
         plan: &Plan,
         lock_wait: Duration,
-        label: String,
     ) -> Result<Members> {
         let (connection, tid) = (transaction.connection(), transaction.tid());
         self.line.post(Ok(tid));
@@ -84,7 +83,7 @@ impl Child {
             volumes: plan.volumes().to_vec(),
             lock_wait,
             mapped_ids,
-            label,
+            label: transaction.label().into(),
             base: fs::Base::Volumes,
             fate: fs::Fate::Apply,
             serializable: false,
@@ -131,20 +130,18 @@ fn enter(line: &Line, plan: &Plan) -> Result<()> {
 }
 
 /// Returns only if the command cannot be executed, with a shell's exit code for that.
-fn execute(command: &[OsString], moved_to: Option<&Path>) -> (u8, Failure) {
+fn execute(command: &[OsString], updates: &[(&str, PathBuf)]) -> (u8, Failure) {
     let c_string = |text: OsString| CString::new(text.into_vec()).expect("it came from a C string");
     let arguments: Vec<CString> = command.iter().cloned().map(c_string).collect();
-    let Err(errno) = match moved_to {
-        None => execvp(&arguments[0], &arguments),
-        // A program that trusted the old PWD would write outside the volume.
-        Some(directory) => {
-            let assignment = |(mut name, value): (OsString, OsString)| {
-                let value = if name == "PWD" { directory.into() } else { value };
-                name.extend(["=".into(), value]);
-                c_string(name)
-            };
-            execvpe(&arguments[0], &arguments, &env::vars_os().map(assignment).collect::<Vec<_>>())
-        }
+    let Err(errno) = if updates.is_empty() {
+        execvp(&arguments[0], &arguments)
+    } else {
+        let assignment = |(mut name, value): (OsString, OsString)| {
+            let update = updates.iter().find(|(updated, _)| name == *updated);
+            name.extend(["=".into(), update.map_or(value, |(_, path)| path.into())]);
+            c_string(name)
+        };
+        execvpe(&arguments[0], &arguments, &env::vars_os().map(assignment).collect::<Vec<_>>())
     };
     let name = command[0].as_bytes();
     let (code, cause) = match errno {

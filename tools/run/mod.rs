@@ -4,16 +4,18 @@
 //! caller. It stays outside the transaction, owns it, and stands in for the command towards the
 //! caller: it stops when the command stops, and ends as the command ended.
 
+mod explain;
 mod launch;
 mod supervise;
+mod terminal;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use libtx::services::taskmaster;
+use libtx::services::{fs, taskmaster};
 use libtx::text::{show, show_path};
 use libtx::{Error, Failure, Result, Transaction, mounts};
 use txn_taskmaster::members::Members;
@@ -21,8 +23,9 @@ use txn_taskmaster::volumes::Plan;
 
 use self::launch::Child;
 use self::supervise::{End, Supervisor};
+use self::terminal::Terminal;
 use crate::support::output::say;
-use crate::support::{self, duration, exit, process};
+use crate::support::{self, duration, exit, fitness, process};
 
 /// When the broker or the manager dies, an abort does not wait for the task master. This keeps both
 /// from reporting the same processes.
@@ -55,7 +58,11 @@ enum CommitOn {
     Exit,
 }
 
-pub fn run(mut options: Options) -> Result<u8> {
+pub fn run(options: Options) -> Result<u8> {
+    transact(options).map_err(explain::explain)
+}
+
+fn transact(mut options: Options) -> Result<u8> {
     let node = support::node()?;
     let mounts = mounts::own()?;
     if let Some(tid) = mounts.iter().find_map(|mount| mount.view_of) {
@@ -65,24 +72,32 @@ pub fn run(mut options: Options) -> Result<u8> {
         ))
         .into());
     }
+    let here = || env::current_dir().map_err(Error::io("cannot find the working directory"));
+    let mut updates = Vec::new();
     if let Some(directory) = &options.directory {
         let doing = format!("cannot change to {}", show_path(directory));
         env::set_current_dir(directory).map_err(Error::io(doing))?;
+        // A program that trusted the old PWD would write outside the volume.
+        updates.push(("PWD", here()?));
     }
-    let directory = env::current_dir().map_err(Error::io("cannot find the working directory"))?;
+    // From another directory, it would name another node.
+    if env::var_os("TXN_HOME")
+        .is_some_and(|home| !home.is_empty() && Path::new(&home).is_relative())
+    {
+        updates.push(("TXN_HOME", node.home().into()));
+    }
     if options.volumes.is_empty() {
-        options.volumes.push(directory.clone());
+        options.volumes.push(here()?);
     }
-    let connection = node.connect()?;
+    let connection = fitness::connect(&node)?;
     let plan = Plan::new(&options.volumes, node.home(), &mounts)?;
     supervise::adopt_orphans()?;
 
     // The child makes its namespaces while the transaction begins.
-    let moved_to = options.directory.is_some().then_some(&*directory);
-    let child = Child::fork(&plan, &options.command, moved_to)?;
-    let label = label(&options.command);
-    let transaction = Transaction::begin(&node, &connection, &label)?;
-    let members = child.enlist(&transaction, &plan, options.lock_wait, label)?;
+    let child = Child::fork(&plan, &options.command, &updates)?;
+    let transaction = Transaction::begin(&node, &connection, &label(&options.command))?;
+    let members = child.enlist(&transaction, &plan, options.lock_wait)?;
+    let terminal = Terminal::save();
     let mut supervisor = Supervisor::new(child.pid())?;
     child.release();
 
@@ -96,9 +111,13 @@ pub fn run(mut options: Options) -> Result<u8> {
         Some(members)
     };
     let grace = if matches!(end, End::Aborted(_)) { TASKMASTER_GRACE } else { Duration::ZERO };
+    let exited = matches!(end, End::Exited(_));
     let verdict = conclude(transaction, end, child.obstacle(), options.commit_on);
     if let Some(members) = members {
         end_survivors(members, grace);
+    }
+    if let Some(terminal) = terminal.filter(|_| !exited && verdict.is_err()) {
+        terminal.restore();
     }
     Ok(match verdict? {
         Verdict::Exit(code) => code,
@@ -124,6 +143,11 @@ fn conclude(
         && (*code == 0 || commit_on == CommitOn::Exit)
     {
         return exit::after_commit(tid, transaction.commit()?, *code).map(Verdict::Exit);
+    }
+    // The command may have failed because the file server is dying. Once a request to that has
+    // come back, answered or not, the manager has heard of any such death and will report it.
+    if transaction.aborted().is_none() {
+        fs::counters(transaction.connection()).ok();
     }
     match (end, transaction.abort()) {
         // A shell leaves a loop on Ctrl-C only if its child died of that.

@@ -1,6 +1,7 @@
 //! Waiting for the command, while passing signals down to it and its stops up to the caller.
 
-use std::os::fd::AsFd;
+use std::fs;
+use std::os::fd::{AsFd, OwnedFd};
 
 use libc::{SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTIN, SIGTTOU, SIGWINCH};
 use libtx::{Error, Failure, Result, Transaction};
@@ -12,6 +13,9 @@ use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
 use rustix::process::{self as os, Pid, WaitOptions};
 
 use crate::support::process;
+
+/// How often a stopped command is looked at.
+const WATCH_INTERVAL_MS: u8 = 100;
 
 /// Why the wait is over.
 pub enum End {
@@ -25,6 +29,8 @@ pub struct Supervisor {
     command: Pid,
     signals: SignalFd,
     stopped: bool,
+    /// The last process that ran [`wake_with`].
+    waker: Option<Pid>,
 }
 
 /// Makes this process the parent of whatever the command leaves behind. It then has no children
@@ -49,13 +55,19 @@ impl Supervisor {
         process::hold_signals()?;
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         let signals = SignalFd::with_flags(&SigSet::all(), flags).map_err(cannot_wait)?;
-        Ok(Self { command, signals, stopped: false })
+        Ok(Self { command, signals, stopped: false, waker: None })
     }
 
     pub fn wait(&mut self, transaction: &Transaction) -> Result<End> {
         loop {
             // The signal is read first, so that it is judged by the command's state after it.
             let signal = self.signals.read_signal().map_err(cannot_wait)?;
+            let from_waker = |info: &siginfo| {
+                self.waker.is_some() && Pid::from_raw(info.ssi_pid as i32) == self.waker
+            };
+            if signal.as_ref().is_some_and(from_waker) {
+                continue;
+            }
             if let Some(end) = self.follow_command()? {
                 return Ok(end);
             }
@@ -88,10 +100,23 @@ impl Supervisor {
             }
             self.stopped = status.stopped();
             if let Some(signal) = status.stopping_signal() {
-                process::suffer(signal);
+                self.stop_with_command(signal);
             }
         }
         Ok(None)
+    }
+
+    /// Stops until this process is continued, or the command is continued or ended.
+    fn stop_with_command(&mut self, signal: i32) {
+        let (command, own) = (self.command, os::getpid());
+        let waker = process::fork(|line| wake_with(command, own, line));
+        process::suffer(signal);
+        // If there was no room for one, only a SIGCONT for this process has got it here.
+        if let Ok((pid, _line)) = waker {
+            self.waker = Some(pid);
+            process::send(pid.as_raw_nonzero().get(), libc::SIGKILL);
+            os::waitpid(Some(pid), WaitOptions::empty()).ok();
+        }
     }
 
     /// Passes on a signal, unless the command has had it already.
@@ -116,6 +141,22 @@ impl Supervisor {
             process::send(command, signal);
         }
     }
+}
+
+/// Continues `sleeper` whenever `command` is not stopped, until `line` closes. A stopped process
+/// hears nothing of its child, and only a parent is told, so this has to look.
+fn wake_with(command: Pid, sleeper: Pid, line: OwnedFd) -> u8 {
+    // A SIGSTOP for the whole job must not reach it.
+    os::setpgid(None, None).ok();
+    let path = format!("/proc/{}/stat", command.as_raw_nonzero());
+    while poll(&mut [PollFd::new(line.as_fd(), PollFlags::POLLIN)], WATCH_INTERVAL_MS) == Ok(0) {
+        let Ok(stat) = fs::read(&path) else { continue };
+        let after_name = stat.rsplit(|&byte| byte == b')').next().unwrap_or_default();
+        if !matches!(after_name, [b' ', b'T' | b't', ..]) {
+            process::send(sleeper.as_raw_nonzero().get(), SIGCONT);
+        }
+    }
+    0
 }
 
 fn cannot_wait(error: impl Into<std::io::Error>) -> Error {

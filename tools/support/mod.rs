@@ -2,6 +2,7 @@
 
 pub mod duration;
 pub mod exit;
+pub mod fitness;
 pub mod json;
 pub mod output;
 pub mod pager;

@@ -1,8 +1,8 @@
-//! Forks and signals: all of this program's `unsafe`.
+//! Forks, signals and what other processes inherited: all of this program's `unsafe`.
 //!
 //! Signals are plain numbers here, because the real-time ones have no names.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,6 +10,7 @@ use std::{io, mem, ptr};
 
 use libc::c_int;
 use libtx::{Error, Result};
+use nix::errno::Errno;
 use nix::sys::prctl;
 use nix::sys::signal::SigSet;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socketpair};
@@ -110,6 +111,31 @@ pub fn die_of(signal: c_int) -> u8 {
 /// Forgets `signal` if it is pending.
 pub fn discard(signal: c_int) {
     set_ignored(signal, set_ignored(signal, true));
+}
+
+/// The hard limit on `resource` of `pid`, or of this process, unless it cannot be read.
+pub fn hard_limit(pid: Option<Pid>, resource: c_int) -> Option<libc::rlim_t> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: with no new limit this only writes to `limit`.
+    let result = unsafe { libc::prlimit(Pid::as_raw(pid), resource as _, ptr::null(), &mut limit) };
+    (result == 0).then_some(limit.rlim_max)
+}
+
+/// The supplementary groups of the process at the other end of `socket`.
+pub fn peer_groups(socket: BorrowedFd) -> io::Result<Vec<libc::gid_t>> {
+    let mut groups: Vec<libc::gid_t> = vec![0; 64];
+    loop {
+        let mut bytes = size_of_val(&*groups) as libc::socklen_t;
+        let (fd, buffer) = (socket.as_raw_fd(), groups.as_mut_ptr().cast());
+        // SAFETY: the kernel writes at most `bytes` bytes, which is the size of the buffer.
+        let result = Errno::result(unsafe {
+            libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERGROUPS, buffer, &mut bytes)
+        });
+        groups.resize(bytes as usize / size_of::<libc::gid_t>(), 0);
+        if result != Err(Errno::ERANGE) {
+            return Ok(result.map(|_| groups)?);
+        }
+    }
 }
 
 /// Returns whether it was ignored before.

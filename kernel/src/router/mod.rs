@@ -142,13 +142,16 @@ impl<D> Router<D> {
     pub fn activity(&self) -> Activity {
         if self.clients > 0 || !self.transactions.is_empty() {
             Activity::Wanted
-        } else if self.services.values().any(Service::is_busy)
-            || self.peers.values().any(|peer| !peer.notices.is_empty())
-        {
+        } else if self.is_busy() {
             Activity::Busy
         } else {
             Activity::Idle
         }
+    }
+
+    fn is_busy(&self) -> bool {
+        self.services.values().any(Service::is_busy)
+            || self.peers.values().any(|peer| !peer.notices.is_empty())
     }
 
     fn dispatch(
@@ -175,6 +178,11 @@ impl<D> Router<D> {
                 self.reply(from, id, Ok(body), Vec::new());
             }
             ToBroker::Stop => self.actions.push_back(Action::Stop),
+            ToBroker::StopIfIdle { id } => {
+                let idle = self.clients == 1 && self.transactions.is_empty() && !self.is_busy();
+                self.reply(from, id, Ok(wire::encode(&Ok::<_, Failure>(idle))), Vec::new());
+                self.actions.extend(idle.then_some(Action::Stop));
+            }
         }
         Ok(())
     }

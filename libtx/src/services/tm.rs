@@ -17,8 +17,6 @@ pub const MEMORY: Duration = Duration::from_secs(24 * 60 * 60);
 /// a user namespace for each level, and Linux nests 33 of those.
 pub const MAX_DEPTH: usize = 32;
 
-const MAX_LABEL_CHARACTERS: usize = 1024;
-
 #[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -57,8 +55,7 @@ pub enum State {
     Unfinished(Failure),
 }
 
-pub(crate) fn begin(connection: &Connection, parent: Option<Tid>, label: &str) -> Result<Tid> {
-    let label = label.chars().take(MAX_LABEL_CHARACTERS).collect();
+pub(crate) fn begin(connection: &Connection, parent: Option<Tid>, label: String) -> Result<Tid> {
     connection.call(NAME, None, &Request::Begin { label, parent })
 }
 

@@ -3,6 +3,7 @@
 //! [`run`] is the server. The modules are the client's side, which runs in the process that is to
 //! enter the transaction, since only that process can change its own namespaces.
 
+pub mod activity;
 mod denial;
 pub mod members;
 mod node_id;

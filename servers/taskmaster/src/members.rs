@@ -10,6 +10,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use libtx::{Error, Result, Tid, text};
@@ -17,12 +18,20 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{Signal, pidfd_send_signal};
 
+use crate::activity::Activity;
 use crate::procfs::{self, NamespaceId, Process};
 
 /// On a busy machine there may always be some process that exits before it can be looked at.
 const MAX_LISTINGS: usize = 64;
 const CATCHING_TIME: Duration = Duration::from_millis(20);
 const MAX_NAMED: usize = 8;
+
+/// Before a commit, how long members get to finish by themselves, and then to obey SIGTERM.
+const FINISHING_TIME: Duration = Duration::from_secs(1);
+const TERMINATING_TIME: Duration = Duration::from_millis(500);
+/// Members that have all been idle for this long are not about to finish.
+const IDLE_TIME: Duration = Duration::from_millis(100);
+const LOOK_INTERVAL: Duration = Duration::from_millis(5);
 
 /// A rule that says which processes are to be ended.
 pub struct Members {
@@ -65,14 +74,56 @@ impl Members {
     /// Kills every member and waits until all have gone. If there were any, returns a line that
     /// tells the user so.
     pub fn end(self) -> Result<Option<String>> {
-        let ended = self.kill_all().map_err(Error::io("cannot end the transaction's processes"))?;
-        Ok((!ended.is_empty()).then(|| report(&ended)))
+        conclude(self.living_command().and_then(|known| self.kill_all(known)))
     }
 
-    fn kill_all(&self) -> io::Result<Found> {
+    /// The same for a commit, which should not take in half-done work: members may first finish,
+    /// and then get SIGTERM. Only those that had to be signalled are reported.
+    pub(crate) fn end_gently(self) -> Result<Option<String>> {
+        conclude(self.ask_to_end().and_then(|asked| self.kill_all(asked)))
+    }
+
+    /// Returns those that were sent SIGTERM.
+    fn ask_to_end(&self) -> io::Result<Found> {
+        let mut activity = Activity::default();
+        let idle = |left: &Found| activity.idle_for(left.values().map(|one| one.pid)) >= IDLE_TIME;
+        let left = self.wait(self.living_command()?, FINISHING_TIME, idle)?;
+        for process in left.values() {
+            signal(process, Signal::TERM)?;
+            signal(process, Signal::CONT)?;
+        }
+        if !left.is_empty() {
+            self.wait(left.clone(), TERMINATING_TIME, |_| false)?;
+        }
+        Ok(left)
+    }
+
+    /// Waits until no member is left, `time` is up or it is `hopeless`. Returns those that are left.
+    fn wait(
+        &self,
+        mut left: Found,
+        time: Duration,
+        mut hopeless: impl FnMut(&Found) -> bool,
+    ) -> io::Result<Found> {
+        let deadline = Instant::now() + time;
+        loop {
+            let (inside, descendants) = sort_out(self.survey(&left)?.0);
+            left = inside.into_iter().chain(descendants).collect();
+            if left.is_empty() || Instant::now() >= deadline || hopeless(&left) {
+                return Ok(left);
+            }
+            thread::sleep(LOOK_INTERVAL);
+        }
+    }
+
+    fn living_command(&self) -> io::Result<Found> {
         let command = self.command.as_ref().map(|pidfd| procfs::behind(pidfd.as_fd()));
         let command = command.transpose()?.flatten().filter(|command| !command.dead);
-        let mut known: Found = command.map(|one| (one.key(), one)).into_iter().collect();
+        Ok(command.map(|one| (one.key(), one)).into_iter().collect())
+    }
+
+    /// Those in `known` are members wherever they are. Returns them, and all that it killed.
+    fn kill_all(&self, mut known: Found) -> io::Result<Found> {
         let mut killed = Vec::new();
         let mut first_round = true;
         loop {
@@ -207,6 +258,11 @@ fn wait_for_exit(process: &Process) -> io::Result<()> {
 
 fn name(process: &Process) -> String {
     format!("{} (pid {})", text::show(&process.name), process.pid)
+}
+
+fn conclude(ended: io::Result<Found>) -> Result<Option<String>> {
+    let ended = ended.map_err(Error::io("cannot end the transaction's processes"))?;
+    Ok((!ended.is_empty()).then(|| report(&ended)))
 }
 
 fn report(ended: &Found) -> String {

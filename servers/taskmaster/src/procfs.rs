@@ -113,7 +113,7 @@ fn namespace_of(directory: &str) -> io::Result<NamespaceId> {
     fs::metadata(format!("{directory}/ns/mnt")).map(|metadata| (metadata.dev(), metadata.ino()))
 }
 
-fn numbered(directory: &str) -> io::Result<Vec<i32>> {
+pub fn numbered(directory: &str) -> io::Result<Vec<i32>> {
     let mut numbers = Vec::new();
     for entry in fs::read_dir(directory)? {
         numbers.extend(entry?.file_name().to_str().and_then(|name| name.parse::<i32>().ok()));

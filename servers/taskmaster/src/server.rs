@@ -41,7 +41,7 @@ pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
     let tasks = mem::take(&mut *server.tasks.lock());
     thread::scope(|scope| {
         for task in tasks.into_values().flatten() {
-            scope.spawn(|| task.end().unwrap_or_else(|failure| log(&failure)));
+            scope.spawn(|| task.end(Members::end).unwrap_or_else(|failure| log(&failure)));
         }
     });
     served
@@ -61,6 +61,9 @@ struct Task {
     report: File,
 }
 
+/// A way to end processes.
+type Manner = fn(Members) -> libtx::Result<Option<String>>;
+
 impl Service for Taskmaster {
     fn request(&self, mut request: Request) {
         let response = self.answer(&mut request);
@@ -68,7 +71,7 @@ impl Service for Taskmaster {
     }
 
     fn ending(&self, tid: Tid) {
-        if let Err(failure) = self.end(tid) {
+        if let Err(failure) = self.end(tid, Members::end_gently) {
             log(&failure);
             // A process may still be writing, so what the file server holds must not commit.
             if let Err(error) = tm::doom(&self.connection, tid, failure) {
@@ -80,7 +83,7 @@ impl Service for Taskmaster {
     }
 
     fn abort(&self, tid: Tid) {
-        self.end(tid).unwrap_or_else(|failure| log(&failure));
+        self.end(tid, Members::end).unwrap_or_else(|failure| log(&failure));
     }
 }
 
@@ -110,16 +113,16 @@ impl Taskmaster {
         self.tasks.lock().remove(&tid).unwrap_or_default()
     }
 
-    fn end(&self, tid: Tid) -> Result<(), Failure> {
+    fn end(&self, tid: Tid, manner: Manner) -> Result<(), Failure> {
         pause::point("taskmaster-ending");
         let _at_work = self.at_work.read();
-        self.take(tid).into_iter().map(Task::end).fold(Ok(()), Result::and)
+        self.take(tid).into_iter().map(|task| task.end(manner)).fold(Ok(()), Result::and)
     }
 }
 
 impl Task {
-    fn end(mut self) -> Result<(), Failure> {
-        let Some(report) = self.members.end()? else { return Ok(()) };
+    fn end(mut self, manner: Manner) -> Result<(), Failure> {
+        let Some(report) = manner(self.members)? else { return Ok(()) };
         // The descriptor's flags are shared with the user's programs, so it has to stay blocking.
         let (written, wait) = mpsc::channel::<()>();
         let writer = thread::Builder::new().spawn(move || {

@@ -5,11 +5,11 @@
 
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{env, io};
 
 use libtx::text::show_path;
-use libtx::{Error, Result, Tid, mounts};
+use libtx::{Error, Failure, Result, Tid, mounts};
 use nix::sched::{CloneFlags, unshare};
 use rustix::fs::CWD;
 use rustix::io::Errno;
@@ -125,17 +125,34 @@ impl Namespace {
 impl Views<'_> {
     /// Lays the views over the volumes, and enters the working directory again.
     pub fn show(self) -> Result<()> {
-        let lost = Error::io("cannot find the working directory");
-        let directory = env::current_dir().map_err(lost)?;
+        let directory = self.directory_to_enter()?;
         let trees = self.take_trees()?;
         for (layer, tree) in self.plan.layers.iter().zip(trees) {
             lay(layer, &tree).map_err(cannot_mount(layer))?;
         }
-        if self.plan.covers(&directory) {
+        if let Some(directory) = directory {
             let doing = format!("cannot enter {} in the transaction", show_path(&directory));
             env::set_current_dir(&directory).map_err(Error::io(doing))?;
         }
         Ok(())
+    }
+
+    /// The working directory, if a layer is about to hide it.
+    fn directory_to_enter(&self) -> Result<Option<PathBuf>> {
+        let lost = || Error::io("cannot find the working directory");
+        match env::current_dir() {
+            Ok(directory) => Ok(self.plan.covers(&directory).then_some(directory)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                if !self.plan.covers(&fs::read_link("/proc/self/cwd").map_err(lost())?) {
+                    return Ok(None);
+                }
+                // From there, `..` would lead to the real files.
+                let message = "the working directory was in a volume and has been deleted: \
+                               change to one that exists";
+                Err(Failure::mistake(message).into())
+            }
+            Err(error) => Err(lost()(error)),
+        }
     }
 
     /// A loose copy of what each layer shows, all taken before any layer hides something.
