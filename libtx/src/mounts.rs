@@ -15,11 +15,14 @@ pub const VIEW_TYPE: &str = "fuse.txn";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
     pub id: u64,
+    /// The directory of its file system that it shows.
+    pub root: PathBuf,
     pub point: PathBuf,
     pub read_only: bool,
     /// The mount's own options, such as `rw,nosuid,noexec`.
     pub options: String,
     pub file_system: String,
+    pub source: String,
     /// The transaction of which this is a view.
     pub view_of: Option<Tid>,
 }
@@ -43,6 +46,11 @@ pub fn enclosing_transactions() -> Result<Vec<Tid>> {
     Ok(tids)
 }
 
+/// The innermost transaction among those that `mounts` show. A child is younger than its parent.
+pub fn innermost(mounts: &[Mount]) -> Option<Tid> {
+    mounts.iter().filter_map(|mount| mount.view_of).max()
+}
+
 pub fn parse(table: &[u8]) -> Vec<Mount> {
     table.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
 }
@@ -56,11 +64,13 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     let token = source.strip_prefix("txn:").filter(|_| file_system == VIEW_TYPE);
     Some(Mount {
         id: text(0)?.parse().ok()?,
+        root: OsString::from_vec(unescape(fields[3])).into(),
         point: OsString::from_vec(unescape(fields[4])).into(),
         read_only: read_only(&options) || read_only(&text(dash + 3)?),
         view_of: token.and_then(Tid::from_token),
         options: options.into_owned(),
         file_system: file_system.into_owned(),
+        source: source.into_owned(),
     })
 }
 

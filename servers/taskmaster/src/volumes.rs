@@ -10,7 +10,7 @@ use libtx::mounts::Mount;
 use libtx::services::fs::Volume;
 use libtx::text::show_path;
 use libtx::wire::MAX_DESCRIPTORS;
-use libtx::{Error, Failure, Result};
+use libtx::{Error, Failure, Result, Tid};
 use rustix::fs::{Access, AtFlags, CWD, FileType, StatxFlags, access, makedev, statx};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
@@ -89,10 +89,21 @@ enum Region {
 impl Plan {
     /// Plans views of `directories`, given this process's `mounts` and its node's `home`.
     pub fn new(directories: &[PathBuf], home: &Path, mounts: &[Mount]) -> Result<Self> {
-        let resolve = |path: &PathBuf| fs::canonicalize(path).map_err(cannot_cover(path));
-        let directories = directories.iter().map(resolve).collect::<Result<Vec<_>>>()?;
-        let home = fs::canonicalize(home).map_err(Error::io("cannot resolve TXN_HOME"))?;
+        let (directories, home) = resolve(directories, home)?;
         Self::decide(&directories, home, mounts, examine)
+    }
+
+    /// Plans views for a child of `parent`, in which this process runs. They cover all of the
+    /// parent's volumes, so that the child's abort leaves the parent as it was. Each of
+    /// `directories` must lie in one.
+    pub fn over_parent(
+        parent: Tid,
+        directories: &[PathBuf],
+        home: &Path,
+        mounts: &[Mount],
+    ) -> Result<Self> {
+        let (directories, home) = resolve(directories, home)?;
+        Self::inherit(parent, &directories, home, mounts, examine)
     }
 
     pub fn volumes(&self) -> &[Volume] {
@@ -102,6 +113,47 @@ impl Plan {
     /// Whether `path` leads somewhere else once the plan is carried out.
     pub(crate) fn covers(&self, path: &Path) -> bool {
         self.layers.iter().any(|layer| path.starts_with(&layer.path))
+    }
+
+    fn inherit(
+        parent: Tid,
+        directories: &[PathBuf],
+        home: PathBuf,
+        mounts: &[Mount],
+        examine: impl Fn(&Path) -> io::Result<Site>,
+    ) -> Result<Self> {
+        // A volume is a directory in the root of its channel. Any other mount of a view is one that
+        // the parent's command made.
+        let is_volume =
+            |mount: &&Mount| mount.view_of == Some(parent) && mount.root.iter().count() == 2;
+        let mut volumes: Vec<&Mount> = Vec::new();
+        for mount in mounts.iter().filter(is_volume) {
+            let visible = match examine(&mount.point) {
+                Err(error) if is_unreachable(&error) => false,
+                site => site.map_err(cannot_cover(&mount.point))?.mount_id == mount.id,
+            };
+            if visible && volumes.iter().all(|volume| volume.root != mount.root) {
+                volumes.push(mount);
+            }
+        }
+        let is_covered = |id| volumes.iter().any(|volume| volume.id == id);
+        for directory in directories {
+            if !is_covered(examine(directory).map_err(cannot_cover(directory))?.mount_id) {
+                return Err(mistake(format!(
+                    "cannot cover {}: it is outside the volumes of transaction {parent}, in which \
+                     this one would be nested; `txn run --top` starts an independent transaction",
+                    show_path(directory)
+                )));
+            }
+        }
+        // What the parent does not cover is passed through, as a read-only mount is.
+        let pass_through = |mount: &Mount| Mount {
+            read_only: mount.read_only || !is_covered(mount.id),
+            ..mount.clone()
+        };
+        let mounts: Vec<Mount> = mounts.iter().map(pass_through).collect();
+        let points: Vec<PathBuf> = volumes.iter().map(|volume| volume.point.clone()).collect();
+        Self::decide(&points, home, &mounts, examine)
     }
 
     /// Examines only what lies in a volume, since any other mount may be one that hangs.
@@ -167,6 +219,12 @@ impl Plan {
         let Site { device, inode, .. } = site;
         self.volumes.push(Volume { path: path.into(), device, inode, channel });
     }
+}
+
+fn resolve(directories: &[PathBuf], home: &Path) -> Result<(Vec<PathBuf>, PathBuf)> {
+    let resolve = |path: &PathBuf| fs::canonicalize(path).map_err(cannot_cover(path));
+    let directories = directories.iter().map(resolve).collect::<Result<_>>()?;
+    Ok((directories, fs::canonicalize(home).map_err(Error::io("cannot resolve TXN_HOME"))?))
 }
 
 fn check_request(directory: &Path, home: &Path) -> Result<()> {

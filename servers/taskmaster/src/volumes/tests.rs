@@ -1,7 +1,8 @@
 use super::*;
 
 /// Plans over a root and `table`, whose lines are "POINT TYPE OPTIONS DEVICE" in the order of
-/// mounting. Names that end in `.file` are files.
+/// mounting. Names that end in `.file` are files. The type `/N` stands for a view of volume N, over
+/// which the plan is then a child's.
 fn plan(table: &[&str], directories: &[&str]) -> Result<Plan> {
     let mut devices = Vec::new();
     let mut mounts = Vec::new();
@@ -10,7 +11,12 @@ fn plan(table: &[&str], directories: &[&str]) -> Result<Plan> {
             panic!("bad line {line}");
         };
         devices.push(device.parse().unwrap());
-        let line = format!("{id} 0 0:0 / {point} {options} - {file_system} none rw");
+        let line = if file_system.starts_with('/') {
+            let source = libtx::mounts::view_source(Tid::new(1, 41));
+            format!("{id} 0 0:0 {file_system} {point} {options} - fuse.txn {source} rw")
+        } else {
+            format!("{id} 0 0:0 / {point} {options} - {file_system} none rw")
+        };
         mounts.extend(libtx::mounts::parse(line.as_bytes()));
     }
     let examine = |path: &Path| {
@@ -25,7 +31,11 @@ fn plan(table: &[&str], directories: &[&str]) -> Result<Plan> {
         Ok(Site { mount_id, device: devices[mount_id as usize], inode: 2, kind })
     };
     let directories: Vec<PathBuf> = directories.iter().map(PathBuf::from).collect();
-    Plan::decide(&directories, "/home/state".into(), &mounts, examine)
+    let home = "/home/state".into();
+    match libtx::mounts::innermost(&mounts) {
+        Some(parent) => Plan::inherit(parent, &directories, home, &mounts, examine),
+        None => Plan::decide(&directories, home, &mounts, examine),
+    }
 }
 
 /// Each layer as "PATH=CHANNEL" for a view, or "PATH" for what is real.
@@ -90,6 +100,17 @@ fn a_view_keeps_the_restrictions_of_its_mount() {
     let plan = plan(&["/a xfs ro,nosuid,noexec,relatime 2"], &["/a"]).unwrap();
     let wanted = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NOEXEC;
     assert!(matches!(plan.layers[0].content, Content::View { flags, .. } if flags == wanted));
+}
+
+#[test]
+fn a_child_covers_just_what_its_parent_does() {
+    let views = ["/a /0 rw 7", "/a/m /1 rw 8", "/b /2 rw 7"];
+    let others = ["/a/new tmpfs rw 9", "/a/w.file ext4 rw 1", "/c /0/sub rw 7", "/d /0 rw 7"];
+    let table = [&views[..], &others].concat();
+    assert_eq!(layers(&table, &["/b/x"]), "/a=0 /a/m=1 /a/new /a/w.file /b=0");
+    for outside in ["/", "/a/new", "/c"] {
+        assert!(refusal(&table, &[outside]).contains("--top"));
+    }
 }
 
 #[test]
