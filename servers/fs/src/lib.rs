@@ -12,6 +12,7 @@ mod fuse;
 mod locks;
 mod readers;
 mod server;
+mod shelf;
 mod state;
 mod transaction;
 mod view;
@@ -20,6 +21,7 @@ mod volume;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
 
 use libtx::services::fs::NAME;
 use libtx::{Class, Connection, Failure};
@@ -55,7 +57,9 @@ impl Shared {
         let state = Arc::new(State::open(home)?);
         let clock = Clock::new().map_err(|errno| state.failure("start in", errno))?;
         let (locks, advisory, readers, gate, counters) = Default::default();
-        let next_number = AtomicU64::new(1 << 48);
+        // Stored work keeps its numbers, so they must not start again.
+        let microseconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let next_number = AtomicU64::new(microseconds.max(1 << 48));
         Ok(Self { state, clock, locks, advisory, readers, gate, counters, next_number })
     }
 

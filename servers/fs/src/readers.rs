@@ -41,6 +41,10 @@ impl Readers {
         reader
     }
 
+    pub fn has_any(&self, file: FileId) -> bool {
+        self.0.lock().contains_key(&file)
+    }
+
     /// Tells the readers of a file that a commit has taken it from `before` to `after`.
     pub fn follow(&self, before: &Stat, after: &Attributes, displaced: Option<Displaced>) {
         let open = self.0.lock().get(&before.id()).cloned().unwrap_or_default();
@@ -56,12 +60,8 @@ impl Readers {
 }
 
 impl Reader {
-    pub fn file(&self) -> &Handle {
-        &self.file
-    }
-
     /// Fills `buffer`. `false` if an outside program has changed the file, so that it is worthless.
-    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
         let state = self.state.lock();
         self.file.read_at(buffer, offset)?;
         for Displaced { file, ranges } in state.displaced.iter().rev().map(Arc::as_ref) {
@@ -73,10 +73,79 @@ impl Reader {
     }
 
     /// Whether the real file still is the version that was opened.
-    pub fn is_current(&self) -> Result<bool> {
+    fn is_current(&self) -> Result<bool> {
         let state = self.state.lock();
         Ok(state.displaced.is_empty()
             && self.file.stat()?.attributes.same_contents(&state.expected))
+    }
+}
+
+/// One version of a file's bytes: parts of real files, each at its own offset. The rest is holes.
+#[derive(Clone, Default)]
+pub struct Version(Vec<(Arc<Reader>, Range<u64>)>);
+
+impl Version {
+    pub fn of(reader: Arc<Reader>, size: u64) -> Self {
+        Self(vec![(reader, 0..size)])
+    }
+
+    /// Adds `range` of `other`.
+    pub fn add(&mut self, other: &Self, range: Range<u64>) {
+        self.0.extend(other.within(range).map(|(reader, part)| (reader.clone(), part)));
+    }
+
+    fn within(&self, range: Range<u64>) -> impl Iterator<Item = (&Arc<Reader>, Range<u64>)> {
+        let clip = move |part: &Range<u64>| part.start.max(range.start)..part.end.min(range.end);
+        self.0
+            .iter()
+            .map(move |(reader, part)| (reader, clip(part)))
+            .filter(|(_, part)| !part.is_empty())
+    }
+
+    pub fn first_file(&self) -> Option<&Handle> {
+        self.0.first().map(|(reader, _)| &reader.file)
+    }
+
+    /// Fills `buffer`. `false` if a file has been changed under it, so that it is worthless.
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
+        for (reader, part) in self.within(offset..offset + buffer.len() as u64) {
+            if !reader.read_at(slice(buffer, offset, &part), part.start)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Copies `range` and keeps its holes. `false` if the files no longer are this version.
+    pub fn copy_to(&self, target: &Handle, range: Range<u64>) -> Result<bool> {
+        self.within(range).try_for_each(|(reader, part)| reader.file.copy_data(target, part))?;
+        self.is_current()
+    }
+
+    fn is_current(&self) -> Result<bool> {
+        self.0.iter().try_fold(true, |all, (reader, _)| Ok(all && reader.is_current()?))
+    }
+
+    /// Where the next data is from `offset` on, or else the next hole, in a file of `size` bytes.
+    pub fn seek(&self, mut offset: u64, size: u64, data: bool) -> Result<Option<u64>> {
+        if !self.is_current()? {
+            // The holes of the old version are not known, and `lseek` may call them data.
+            return Ok(Some(if data { offset } else { size }));
+        }
+        let mut parts: Vec<_> = self.within(offset..size).collect();
+        parts.sort_by_key(|(_, part)| part.start);
+        for (reader, part) in parts {
+            if data {
+                if let Some(found) =
+                    reader.file.next_data(part.start)?.filter(|at| part.contains(at))
+                {
+                    return Ok(Some(found));
+                }
+            } else if part.contains(&offset) {
+                offset = reader.file.next_hole(offset)?.min(part.end);
+            }
+        }
+        Ok((!data).then_some(offset))
     }
 }
 

@@ -2,28 +2,31 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use libtx::services::fs::{Attachment, Change, Request as Ask};
+use libtx::services::fs::{Adoption, Attachment, Base, Change, Fate, Request as Ask, Side};
 use libtx::services::{Counters, lm};
-use libtx::text::show_path;
-use libtx::{Connection, Failure, Request, Service, Tid, Vote, bulk};
+use libtx::text::{show, show_path};
+use libtx::{Connection, Failure, Request, Service, Tid, Vote, bulk, wire};
 use parking_lot::{Condvar, Mutex};
 
-use crate::commit::{self, Plan, kept};
+use crate::commit::{self, kept};
+use crate::disk::{self, Errno, Handle};
 use crate::fuse::Session;
+use crate::shelf::Shelf;
 use crate::state::{self, Work};
-use crate::transaction::Transaction;
-use crate::view::View;
+use crate::transaction::{Record, Transaction};
+use crate::view::{Stop, View};
 use crate::volume::Volume;
 use crate::{Shared, format};
 
 pub struct Server {
     connection: Connection,
     shared: Arc<Shared>,
+    shelf: Arc<Shelf>,
     table: Mutex<HashMap<Tid, Row>>,
     /// Signalled when a transaction stops recovering.
     recovered: Condvar,
@@ -34,12 +37,16 @@ struct Row {
     transaction: Arc<Mutex<Transaction>>,
     volumes: Vec<PathBuf>,
     standing: Standing,
+    /// The kept work that it adds to or commits.
+    kept: Option<Tid>,
+    /// The name under which it is to stay open.
+    name: Option<String>,
 }
 
 enum Standing {
     Starting,
     Serving(Arc<Session>),
-    Adopting(Tid),
+    Adopting,
     /// It was found in the log, and nothing has been tried yet.
     Recovering,
     /// Its commit failed. Until that is mended, its volumes may be half changed.
@@ -58,18 +65,17 @@ impl Row {
 impl Server {
     /// Takes up the transactions that the log has as prepared, and clears away all others.
     pub fn recover(connection: Connection, shared: Arc<Shared>) -> Result<Self, Failure> {
+        let shelf = Arc::new(Shelf::open(shared.clone(), connection.clone())?);
         let mut table = HashMap::new();
         for lm::Record { tid, data } in lm::read(&connection)? {
             let unreadable =
                 |why| Failure::fault(format!("the logged commit of transaction {tid} {why}"));
-            let plan: Plan = format::decode(&data).map_err(unreadable)?;
-            let (volumes, standing) = (plan.volumes(), Standing::Recovering);
-            let mut transaction = Transaction::new(tid, &shared, &connection);
-            transaction.recover(plan);
-            table.insert(
-                tid,
-                Row { transaction: Arc::new(Mutex::new(transaction)), volumes, standing },
-            );
+            let record: Record = format::decode(&data).map_err(unreadable)?;
+            let (volumes, kept, standing) = (record.volumes(), record.kept(), Standing::Recovering);
+            let mut transaction = Transaction::new(tid, &shared, &shelf, &connection);
+            transaction.recover(record);
+            let transaction = Arc::new(Mutex::new(transaction));
+            table.insert(tid, Row { transaction, volumes, standing, kept, name: None });
         }
         let state = &shared.state;
         let found =
@@ -79,61 +85,122 @@ impl Server {
                 eprintln!("fs: after transaction {tid}: {failure}");
             }
         }
-        Ok(Self { connection, shared, table: Mutex::new(table), recovered: Condvar::new() })
+        Ok(Self { connection, shared, shelf, table: Mutex::new(table), recovered: Condvar::new() })
+    }
+
+    fn row(&self, tid: Tid, volumes: Vec<PathBuf>, standing: Standing) -> Row {
+        let transaction = Transaction::new(tid, &self.shared, &self.shelf, &self.connection);
+        Row {
+            transaction: Arc::new(Mutex::new(transaction)),
+            volumes,
+            standing,
+            kept: None,
+            name: None,
+        }
     }
 
     /// Enters a new transaction, once no earlier commit is left half done in its volumes.
-    fn admit(
-        &self,
-        tid: Tid,
-        volumes: Vec<PathBuf>,
-        standing: Standing,
-    ) -> Result<Arc<Mutex<Transaction>>, Failure> {
+    fn admit(&self, tid: Tid, new: Row) -> Result<Arc<Mutex<Transaction>>, Failure> {
         let mut table = self.table.lock();
         let is_awaited = |row: &Row| {
-            matches!(row.standing, Standing::Recovering) && row.overlaps(&volumes).is_some()
+            let is_related = row.overlaps(&new.volumes).is_some()
+                || (row.kept.is_some() && row.kept == new.kept);
+            matches!(row.standing, Standing::Recovering) && is_related
         };
         self.recovered.wait_while(&mut table, |table| table.values().any(is_awaited));
-        for (other, row) in table.iter() {
-            match (&row.standing, &standing, row.overlaps(&volumes)) {
-                _ if *other == tid => {
+        for (&other, row) in table.iter() {
+            let adopts =
+                [&row.standing, &new.standing].iter().any(|one| matches!(one, Standing::Adopting));
+            match (
+                &row.standing,
+                row.overlaps(&new.volumes),
+                row.kept.filter(|_| row.kept == new.kept),
+            ) {
+                _ if other == tid => {
                     return Err(Failure::mistake("the transaction already has its files"));
                 }
-                (Standing::Unfinished, _, Some(volume)) => return Err(held_back(*other, volume)),
-                (Standing::Adopting(one), Standing::Adopting(kept), _) if one == kept => {
-                    return Err(being_committed(*kept));
-                }
+                (Standing::Unfinished, Some(volume), _) => return Err(held_back(other, volume)),
+                (_, _, Some(kept)) if adopts => return Err(in_use(kept, other, row)),
                 _ => {}
             }
         }
-        let transaction =
-            Arc::new(Mutex::new(Transaction::new(tid, &self.shared, &self.connection)));
-        table.insert(tid, Row { transaction: transaction.clone(), volumes, standing });
+        if let Some(name) = &new.name {
+            let stored =
+                kept::list(&self.shared.state)?.into_iter().map(|work| (work.tid, work.name));
+            let mut names = stored.chain(table.iter().map(|(tid, row)| (*tid, row.name.clone())));
+            if let Some((other, _)) = names.find(|(_, taken)| *taken == new.name) {
+                let name = show(name.as_bytes());
+                let message = format!(
+                    "transaction {other} has the name {name}: commit or abort it, or choose another"
+                );
+                return Err(Failure::mistake(message));
+            }
+        }
+        let transaction = new.transaction.clone();
+        table.insert(tid, new);
         Ok(transaction)
     }
 
     fn attach(&self, tid: Tid, wanted: Attachment, channels: Vec<OwnedFd>) -> Result<(), Failure> {
         let paths = wanted.volumes.iter().map(|volume| PathBuf::from(&volume.path)).collect();
-        let transaction = self.admit(tid, paths, Standing::Starting)?;
-        let steady = self.shared.gate.read();
-        let volumes =
-            wanted.volumes.iter().map(Volume::open_for_client).collect::<Result<_, _>>()?;
-        let view = View::new(tid, self.shared.clone(), volumes, wanted.mapped_ids);
-        drop(steady);
+        let mut row = self.row(tid, paths, Standing::Starting);
+        match (&wanted.fate, wanted.base) {
+            (Fate::StayOpen { name }, Base::Volumes) => row.name.clone_from(name),
+            (Fate::StayOpen { .. }, _) => {
+                return Err(Failure::mistake("only a transaction of its own can stay open"));
+            }
+            (Fate::Apply, Base::Open(kept)) => row.kept = Some(kept),
+            (Fate::Apply, _) => {}
+        }
+        let transaction = self.admit(tid, row)?;
+        let (mut view, parent) = self.view_over(tid, &wanted)?;
+        view.configure(&wanted).map_err(|path| {
+            Failure::mistake(format!(
+                "{} is not a volume of the transaction around this one",
+                show_path(path)
+            ))
+        })?;
         let (shared, connection) = (self.shared.clone(), self.connection.clone());
         let session = Session::start(tid, shared, connection, view, wanted.lock_wait, channels)?;
-        transaction.lock().serve(session.clone(), wanted.label);
+        transaction.lock().serve(session.clone(), parent, wanted);
         self.table.lock().entry(tid).and_modify(|row| row.standing = Standing::Serving(session));
         Ok(())
     }
 
-    fn adopt(&self, tid: Tid, kept: Tid, force: bool) -> Result<(), Failure> {
-        let changes = kept::load(&self.shared.state, kept)?;
-        let volumes = changes.volumes.iter().map(|volume| PathBuf::from(&volume.path)).collect();
-        let transaction = self.admit(tid, volumes, Standing::Adopting(kept))?;
-        // It may have been committed or dropped while it was being read.
-        kept::open(&self.shared.state, kept)?;
-        transaction.lock().adopt(kept, changes, force)
+    /// A new view for `tid`, and the session that it lies over.
+    fn view_over(
+        &self,
+        tid: Tid,
+        wanted: &Attachment,
+    ) -> Result<(View, Option<Arc<Session>>), Failure> {
+        let (above, session) = match wanted.base {
+            Base::Volumes => {
+                let _steady = self.shared.gate.read();
+                let volumes =
+                    wanted.volumes.iter().map(Volume::open_for_client).collect::<Result<_, _>>()?;
+                return Ok((View::over_volumes(tid, self.shared.clone(), volumes), None));
+            }
+            Base::Parent(parent) => (parent, self.serving(parent).ok_or_else(|| ended(parent))?),
+            Base::Open(kept) if kept::describe(&self.shared.state, kept)?.open => {
+                (kept, self.shelf.session(kept)?)
+            }
+            Base::Open(kept) => {
+                let message =
+                    format!("transaction {kept} is not open: it can only be committed or aborted");
+                return Err(Failure::mistake(message));
+            }
+        };
+        self.shared.locks.nest(tid, above);
+        let _steady = self.shared.gate.read();
+        let view = View::over_parent(tid, session.view(), matches!(wanted.base, Base::Parent(_)));
+        Ok((view.map_err(|_| ended(above))?, Some(session)))
+    }
+
+    fn adopt(&self, tid: Tid, kept: Tid, how: Adoption) -> Result<(), Failure> {
+        let volumes =
+            kept::describe(&self.shared.state, kept)?.volumes.into_iter().map(PathBuf::from);
+        let row = Row { kept: Some(kept), ..self.row(tid, volumes.collect(), Standing::Adopting) };
+        self.admit(tid, row)?.lock().adopt(kept, how)
     }
 
     fn discard(&self, tid: Tid, force: bool) -> Result<(), Failure> {
@@ -141,12 +208,38 @@ impl Server {
             return transaction.lock().give_up(force);
         }
         let table = self.table.lock();
-        if table.values().any(|row| matches!(row.standing, Standing::Adopting(kept) if kept == tid))
-        {
-            return Err(being_committed(tid));
+        if let Some((&other, row)) = table.iter().find(|(_, row)| row.kept == Some(tid)) {
+            return Err(in_use(tid, other, row));
         }
         kept::open(&self.shared.state, tid)?;
-        kept::remove(&self.shared.state, tid)
+        kept::remove(&self.shared.state, tid)?;
+        self.shelf.changed(tid);
+        Ok(())
+    }
+
+    fn inspect(&self, tid: Tid, path: &Path, side: Side) -> Result<Option<(u32, Handle)>, Failure> {
+        let session = self.serving(tid).map_or_else(|| self.shelf.session_for_review(tid), Ok)?;
+        let inspected = match side {
+            Side::After => session.enter(|view| view.inspect(path)).map_err(|_| ended(tid))?,
+            Side::Before => {
+                let _steady = self.shared.gate.read();
+                View::beside(session.view()).and_then(|mut view| view.inspect(path))
+            }
+        };
+        inspected.map_err(|stop| match stop {
+            Stop::Refuse(errno) if errno != Errno::STALE => disk::failure("read", path, errno),
+            _ => Failure::conflict(format!(
+                "{} was changed outside, and the transaction has no full copy of its own version",
+                show_path(path)
+            )),
+        })
+    }
+
+    fn serving(&self, tid: Tid) -> Option<Arc<Session>> {
+        match &self.table.lock().get(&tid)?.standing {
+            Standing::Serving(session) => Some(session.clone()),
+            _ => None,
+        }
     }
 
     fn force(&self, tid: Tid) -> Result<(), Failure> {
@@ -234,8 +327,17 @@ fn held_back(tid: Tid, volume: &Path) -> Failure {
     ))
 }
 
-fn being_committed(kept: Tid) -> Failure {
-    Failure::conflict(format!("transaction {kept} is being committed by another command"))
+fn in_use(kept: Tid, user: Tid, row: &Row) -> Failure {
+    Failure::conflict(match row.standing {
+        Standing::Adopting => format!("transaction {kept} is being committed by another command"),
+        _ => format!(
+            "transaction {user} is still at work in transaction {kept}: wait for it, or run `txn abort {user}`"
+        ),
+    })
+}
+
+fn ended(tid: Tid) -> Failure {
+    Failure::fault(format!("transaction {tid} has ended"))
 }
 
 impl Service for Server {
@@ -246,8 +348,11 @@ impl Service for Server {
                 let channels = request.take_descriptors();
                 request.respond(tid.and_then(|tid| self.attach(tid, wanted, channels)));
             }
-            Ok(Ask::Adopt { kept, force, .. }) => {
-                request.respond(tid.and_then(|tid| self.adopt(tid, kept, force)))
+            Ok(Ask::Adopt { kept, force, undoable, partly }) => {
+                let paths =
+                    partly.then(|| wire::decode(&bulk::unpack(request.take_descriptors())?));
+                let how = paths.transpose().map(|only| Adoption { force, undoable, only });
+                request.respond(tid.and_then(|tid| self.adopt(tid, kept, how?)));
             }
             Ok(Ask::Force { tid }) => request.respond(self.force(tid)),
             Ok(Ask::Discard { tid, force }) => request.respond(self.discard(tid, force)),
@@ -258,7 +363,12 @@ impl Service for Server {
                 self.wait_until_recovered();
                 request.respond(Ok(()));
             }
-            Ok(Ask::Inspect { .. } | Ask::Waits) => request.fail(Failure::fault("not served yet")),
+            Ok(Ask::Inspect { tid, path, side }) => match self.inspect(tid, Path::new(&path), side)
+            {
+                Ok(Some((mode, file))) => request.respond_with(Ok(Some(mode)), &[file.as_fd()]),
+                nothing => request.respond(nothing.map(|_| None::<u32>)),
+            },
+            Ok(Ask::Waits) => bulk::respond(request, Ok(self.shared.locks.waits())),
             Ok(Ask::Counters) => request.respond(Ok(self.counters())),
             Err(failure) => request.fail(failure),
         }
@@ -289,6 +399,13 @@ impl Service for Server {
             }
         }
         committed
+    }
+
+    fn promote(&self, child: Tid, parent: Tid) -> Result<(), Failure> {
+        let promoted =
+            self.get(child).map_or(Ok(()), |transaction| transaction.lock().promote(parent));
+        self.end(child);
+        promoted
     }
 
     fn abort(&self, tid: Tid) {

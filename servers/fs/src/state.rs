@@ -64,6 +64,11 @@ impl Work {
         Self { state, tid, directory: None }
     }
 
+    /// The directory of kept work, to be used in the same way.
+    pub fn kept(state: Arc<State>, tid: Tid, directory: Handle) -> Self {
+        Self { state, tid, directory: Some(Arc::new(directory)) }
+    }
+
     pub fn name(&self) -> Vec<u8> {
         self.tid.to_token().into_bytes()
     }

@@ -4,18 +4,23 @@
 //! A node stands for a file, not for a path, so renames and hard links need no special cases: an
 //! entry says which node a name had in the base and which it has now.
 
+mod node;
+mod split;
 mod summary;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::ops::{Index, IndexMut};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use libtx::Tid;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Attributes, FileId, Identity, Kind, Name, Stat, Time};
-use crate::extents::Extents;
+pub use node::{Body, Contents, Directory, Edited, Entry, Node, Origin, Place, Watch, XattrEdit};
+pub use split::Rest;
+
+use crate::disk::Name;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeId(pub u64);
@@ -23,6 +28,8 @@ pub struct NodeId(pub u64);
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ChangeSet {
     pub volumes: Vec<Root>,
+    /// For open work: the last transaction that added to it.
+    pub last_step: Option<Tid>,
     /// By id. Ids are never reused.
     nodes: Vec<Option<Box<Node>>>,
 }
@@ -33,251 +40,15 @@ pub struct Root {
     pub node: NodeId,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Node {
-    pub volume: usize,
-    #[serde(skip)]
-    pub device: u64,
-    /// `None` if the transaction created it.
-    pub origin: Option<Origin>,
-    /// What a new node has for an inode number until it commits.
-    #[serde(skip)]
-    pub provisional_inode: u64,
-    pub attributes: Attributes,
-    pub edited: Edited,
-    /// Only those that the transaction set or removed.
-    pub xattrs: BTreeMap<Name, XattrEdit>,
-    pub body: Body,
-}
-
-/// A node as the base has it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Origin {
-    /// One of its names. `None` for the root of a volume.
-    pub place: Option<Place>,
-    pub identity: Identity,
-    pub attributes: Attributes,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Place {
-    pub directory: NodeId,
-    pub name: Name,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Edited {
-    /// The bytes of a file, or the entries of a directory. This moves the mtime.
-    pub contents: bool,
-    pub mode: bool,
-    pub owner: bool,
-    pub atime: bool,
-    /// The mtime was set on purpose, and the contents have not changed since.
-    pub mtime: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct XattrEdit {
-    pub before: Option<Vec<u8>>,
-    pub after: Option<Vec<u8>>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Body {
-    File(Contents),
-    Directory(Directory),
-    /// With its target, if it is new.
-    Symlink(Option<Name>),
-    Special,
-}
-
-/// Where a file's bytes are: in the base, except for `written` and all from `kept_bytes` on.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Contents {
-    /// The least size that the file has had.
-    pub kept_bytes: u64,
-    /// Within `kept_bytes`.
-    pub written: Extents,
-    /// What `fallocate` has allocated.
-    pub reserved: Extents,
-    /// Whether there is a staged file. It is as long as the file, with bytes at their own offsets.
-    pub staged: bool,
-    /// Whether the staged file also has a copy of the bytes that are in the base.
-    pub copied: bool,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Directory {
-    /// Where it is now. `None` for a root, and once it is removed.
-    pub place: Option<Place>,
-    /// The names that have been looked up or changed. The base has the rest.
-    pub entries: BTreeMap<Name, Entry>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Entry {
-    pub base: Option<NodeId>,
-    pub now: Option<NodeId>,
-    #[serde(skip)]
-    pub watch: Watch,
-}
-
-/// What a running transaction knows of a name or a file, to tell when a write would lose an update.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Watch {
-    sight: Sight,
-    /// The base has changed since the transaction saw it.
-    pub outdated: bool,
-    /// The transaction has the write lock, and no longer follows the base.
-    pub held: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-enum Sight {
-    #[default]
-    Unseen,
-    /// Looked up once, and not cached. That may be part of a call that is about to write.
-    Glimpsed,
-    Seen,
-}
-
-impl Watch {
-    pub fn see(&mut self) {
-        self.sight = Sight::Seen;
-    }
-
-    pub fn glimpse(&mut self) {
-        self.sight = if self.seen() { Sight::Seen } else { Sight::Glimpsed };
-    }
-
-    /// Another lookup has come, so the program had the result of the last one.
-    pub fn look_again(&mut self) {
-        if self.sight == Sight::Glimpsed {
-            self.see();
-        }
-    }
-
-    /// A write has come, so the last lookup only led up to it.
-    pub fn forgive_glimpse(&mut self) {
-        if self.sight == Sight::Glimpsed {
-            self.sight = Sight::Unseen;
-        }
-    }
-
-    pub fn seen(&self) -> bool {
-        self.sight == Sight::Seen
-    }
-
-    pub fn base_changed(&mut self) {
-        self.outdated |= self.seen();
-    }
-}
-
-impl Contents {
-    /// Whether the base is not needed to read the file.
-    pub fn is_whole(&self) -> bool {
-        self.copied || self.kept_bytes == 0
-    }
-
-    /// What a commit overwrites or cuts off, of a file that has `size` bytes.
-    pub fn displaced(&self, size: u64) -> Extents {
-        let mut ranges = self.written.clone();
-        ranges.insert(self.kept_bytes..size);
-        ranges
-    }
-}
-
-impl Place {
-    pub fn new(directory: NodeId, name: &[u8]) -> Self {
-        Self { directory, name: name.into() }
-    }
-}
-
-impl Node {
-    /// A node for what the base has at `place`.
-    pub fn existing(volume: usize, place: Option<Place>, stat: &Stat) -> Self {
-        let Stat { device, identity, attributes, .. } = *stat;
-        let body = match identity.kind {
-            Kind::File => Body::File(Contents { kept_bytes: attributes.size, ..<_>::default() }),
-            Kind::Directory => {
-                Body::Directory(Directory { place: place.clone(), ..<_>::default() })
-            }
-            Kind::Symlink => Body::Symlink(None),
-            Kind::Special => Body::Special,
-        };
-        let origin = Some(Origin { place, identity, attributes });
-        let (edited, xattrs) = Default::default();
-        Self { volume, device, origin, provisional_inode: 0, attributes, edited, xattrs, body }
-    }
-
-    pub fn kind(&self) -> Kind {
-        self.attributes.kind()
-    }
-
-    pub fn is_new(&self) -> bool {
-        self.origin.is_none()
-    }
-
-    pub fn is_edited(&self) -> bool {
-        self.edited.contents || self.has_new_attributes()
-    }
-
-    pub fn has_new_attributes(&self) -> bool {
-        Edited { contents: false, ..self.edited } != Edited::default() || !self.xattrs.is_empty()
-    }
-
-    pub fn contents_changed(&mut self, now: Time) {
-        (self.attributes.mtime, self.attributes.ctime) = (now, now);
-        (self.edited.contents, self.edited.mtime) = (true, false);
-    }
-
-    pub fn base_place(&self) -> Option<&Place> {
-        self.origin.as_ref()?.place.as_ref()
-    }
-
-    pub fn id(&self) -> FileId {
-        let real = self.origin.as_ref().map(|origin| origin.identity.inode);
-        FileId { device: self.device, inode: real.unwrap_or(self.provisional_inode) }
-    }
-
-    /// The id of its file in the base.
-    pub fn file_id(&self) -> Option<FileId> {
-        self.origin.is_some().then(|| self.id())
-    }
-
-    pub fn directory(&self) -> Option<&Directory> {
-        match &self.body {
-            Body::Directory(directory) => Some(directory),
-            _ => None,
-        }
-    }
-
-    pub fn directory_mut(&mut self) -> Option<&mut Directory> {
-        match &mut self.body {
-            Body::Directory(directory) => Some(directory),
-            _ => None,
-        }
-    }
-
-    pub fn contents(&self) -> Option<&Contents> {
-        match &self.body {
-            Body::File(contents) => Some(contents),
-            _ => None,
-        }
-    }
-
-    pub fn contents_mut(&mut self) -> Option<&mut Contents> {
-        match &mut self.body {
-            Body::File(contents) => Some(contents),
-            _ => None,
-        }
-    }
-}
-
 impl ChangeSet {
     pub fn add(&mut self, node: Node) -> NodeId {
         self.nodes.push(Some(Box::new(node)));
         NodeId(self.nodes.len() as u64 - 1)
+    }
+
+    /// No node has this id or a greater one.
+    pub fn next_id(&self) -> NodeId {
+        NodeId(self.nodes.len() as u64)
     }
 
     /// Drops a node that no entry names.

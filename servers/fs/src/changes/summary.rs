@@ -10,10 +10,18 @@ use crate::disk::Kind;
 
 impl ChangeSet {
     pub fn summary(&self) -> Vec<Change> {
+        let mut changes: Vec<Change> =
+            self.changes_by_node().into_iter().map(|(change, _)| change).collect();
+        changes.sort();
+        changes
+    }
+
+    /// Each change, with the node that it is about.
+    pub(super) fn changes_by_node(&self) -> Vec<(Change, NodeId)> {
         let mut changes = Vec::new();
         let mut note = |path: PathBuf, node: NodeId, kind| {
             let directory = self[node].kind() == Kind::Directory;
-            changes.push(Change { path: path.into(), kind, directory });
+            changes.push((Change { path: path.into(), kind, directory }, node));
         };
         let old_path = |place: &Place| join(&self.shown_base_path(place.directory), &place.name);
 
@@ -64,7 +72,6 @@ impl ChangeSet {
                 None => note(self.shown_path(node), node, kind),
             }
         }
-        changes.sort();
         changes
     }
 }

@@ -1,7 +1,7 @@
 //! Changing one file in place. Each function here may be run again after it was cut short.
 
 use super::plan::{DataEdit, Edit};
-use crate::changes::NodeId;
+use crate::changes::{Contents, NodeId};
 use crate::disk::{Account, Errno, Handle, OFlags, Result};
 use crate::readers::Displaced;
 use crate::state::{displaced_name, staged_name};
@@ -49,6 +49,16 @@ pub fn write_data(
         file.set_size(edit.size)?;
     }
     contents.reserved.iter().try_for_each(|range| file.reserve(range).map(drop))
+}
+
+/// Makes `file` what `contents` and `size` say, given the file in which they were staged.
+pub fn write_over(
+    file: &Handle,
+    staged: Option<&Handle>,
+    contents: &Contents,
+    size: u64,
+) -> Result<()> {
+    write_data(file, staged, &DataEdit { contents: contents.clone(), size, saved: false }, false)
 }
 
 /// Whether `file` could be the result of an unfinished [`write_data`]: every byte that it would

@@ -1,6 +1,6 @@
 //! Kept work: a change set whose commit was refused, on disk with its staged files.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use libtx::services::fs::Kept;
@@ -9,7 +9,7 @@ use libtx::{Failure, Tid};
 
 pub use super::rebase::{locks_for, rebase};
 use super::{areas, describe_clashes};
-use crate::changes::ChangeSet;
+use crate::changes::{ChangeSet, Node, NodeId, Rest};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Syncer};
 use crate::format;
 use crate::state::{self, State, Work, staged_name, staged_node};
@@ -29,15 +29,8 @@ pub fn refusal(tid: Tid, clashes: &[PathBuf]) -> Failure {
 /// Turns a work directory into kept work, and returns what to tell the user.
 pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &[PathBuf]) -> Failure {
     changes.prune();
-    let about = Kept {
-        tid: work.tid,
-        label: label.into(),
-        since: SystemTime::now(),
-        volumes: changes.volumes.iter().map(|volume| volume.path.clone()).collect(),
-        open: false,
-        name: None,
-        reason: Some(describe_clashes("", &clashes[..1]).trim_end().into()),
-    };
+    let reason = Some(describe_clashes("", &clashes[..1]).trim_end().into());
+    let about = Kept { reason, ..about(work.tid, &changes, label) };
     match store(work, &changes, &about) {
         Ok(()) => refusal(work.tid, clashes),
         Err(failure) => {
@@ -45,6 +38,81 @@ pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &[Pat
             Failure::conflict(format!("{clashes}your changes could not be kept: {failure}"))
         }
     }
+}
+
+/// Turns a work directory into open work.
+pub fn keep_open(
+    work: &mut Work,
+    mut changes: ChangeSet,
+    label: &str,
+    name: Option<String>,
+) -> Result<(), Failure> {
+    changes.prune();
+    store(work, &changes, &Kept { open: true, name, ..about(work.tid, &changes, label) })
+}
+
+fn about(tid: Tid, changes: &ChangeSet, label: &str) -> Kept {
+    let volumes = changes.volumes.iter().map(|volume| volume.path.clone()).collect();
+    Kept {
+        tid,
+        label: label.into(),
+        since: SystemTime::now(),
+        volumes,
+        open: false,
+        name: None,
+        reason: None,
+    }
+}
+
+/// Replaces the change set of kept work at one stroke. `touched` are the nodes whose staged files
+/// are not yet on disk.
+pub fn update(
+    state: &State,
+    tid: Tid,
+    changes: &ChangeSet,
+    touched: &[NodeId],
+) -> Result<(), Failure> {
+    const DRAFT: &[u8] = b"changes-draft";
+    let directory = open(state, tid)?;
+    let is_staged = |id| changes.get(id).and_then(Node::contents).is_some_and(|file| file.staged);
+    let update = || {
+        let mut syncer = Syncer::default();
+        for &id in touched.iter().filter(|&&id| is_staged(id)) {
+            syncer.add(&directory.open(&staged_name(id), OFlags::PATH)?, Kind::File)?;
+        }
+        let draft = directory.create_file(DRAFT)?;
+        draft.write_at(&format::encode(changes), 0)?;
+        syncer.add(&draft, Kind::File)?;
+        syncer.add(&directory, Kind::Directory)?;
+        syncer.finish()?;
+        directory.rename(DRAFT, &directory, CHANGES)?;
+        let mut spare = directory.list()?;
+        spare.retain(|entry| staged_node(&entry.name).is_some_and(|id| !is_staged(id)));
+        directory.sync()?;
+        spare.iter().try_for_each(|entry| directory.remove(&entry.name, Kind::File))?;
+        if spare.is_empty() { Ok(()) } else { directory.sync() }
+    };
+    update().map_err(|errno| state.failure("write to", errno))
+}
+
+/// Fills in what `rest` could not know before its part was applied.
+pub fn complete(rest: &mut Rest) -> Result<(), Failure> {
+    for &id in &rest.unknown {
+        let (volume, path) =
+            (&rest.changes.volumes[rest.changes[id].volume].path, rest.changes.base_path(id));
+        let found = Handle::open_directory(Path::new(volume)).and_then(|root| root.stat_at(&path));
+        let found = found
+            .map_err(|errno| disk::failure("examine", &rest.changes.shown_base_path(id), errno))?;
+        // If it is missing, the next commit will say so.
+        if let (Some(stat), Some(origin)) = (found, &mut rest.changes[id].origin) {
+            (origin.identity, origin.attributes) = (stat.identity, stat.attributes);
+        }
+    }
+    Ok(())
+}
+
+pub fn describe(state: &State, tid: Tid) -> Result<Kept, Failure> {
+    read(state, tid, ABOUT)
 }
 
 fn store(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failure> {

@@ -23,6 +23,7 @@ use libtx::text::show_path;
 
 pub use apply::{Attempt, apply, has_begun};
 pub use areas::clean_up;
+pub use edit::write_over;
 pub use plan::Plan;
 pub use prepare::{Ballast, Refused, prepare};
 

@@ -3,7 +3,9 @@
 use rustix::fs::{Statx, StatxAttributes, StatxFlags, StatxTimestamp, makedev};
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Time {
     pub seconds: i64,
     pub nanoseconds: u32,

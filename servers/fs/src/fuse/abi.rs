@@ -77,6 +77,9 @@ pub mod valid {
     pub const KILL_SUIDGID: u32 = 1 << 11;
 }
 
+pub const NOTIFY_INVAL_INODE: i32 = 2;
+pub const NOTIFY_INVAL_ENTRY: i32 = 3;
+
 pub const OPEN_KEEP_CACHE: u32 = 1 << 1;
 pub const OPEN_KILL_SUIDGID: u32 = 1 << 0;
 pub const WRITE_KILL_SUIDGID: u32 = 1 << 2;
@@ -139,5 +142,7 @@ messages! {
     LockIn { handle: u64, owner: u64, lock: FileLock, flags: u32, padding: u32 }
     FallocateIn { handle: u64, offset: u64, length: u64, mode: i32, padding: u32 }
     LseekIn { handle: u64, offset: u64, whence: i32, padding: u32 }
+    InvalInodeOut { node: u64, offset: i64, length: i64 }
+    InvalEntryOut { directory: u64, name_length: u32, flags: u32 }
     Dirent { inode: u64, next_offset: u64, name_length: u32, kind: u32 }
 }

@@ -55,9 +55,9 @@ pub fn start(session: Arc<Session>, device: OwnedFd) -> Result<(), Failure> {
     if !is_fuse || fcntl_setfl(&device, OFlags::NONBLOCK).is_err() {
         return Err(Failure::mistake("a view needs a descriptor of /dev/fuse"));
     }
-    session.open_channels.fetch_add(1, Ordering::SeqCst);
     let (features, waiting) = Default::default();
     let channel = Arc::new(Channel { session, device, features, waiting });
+    channel.session.channels.lock().push(Arc::downgrade(&channel));
     let started = thread::Builder::new().name("view".into()).spawn(move || channel.run());
     started.map(drop).map_err(|error| Failure::fault(format!("cannot start a thread: {error}")))
 }
@@ -73,7 +73,7 @@ impl Channel {
                 Err(errno) => break self.broke(errno),
             }
         }
-        self.session.channel_ended();
+        self.session.channel_ended(&self);
     }
 
     /// `ENODEV` once the view is unmounted or closed.
@@ -147,7 +147,7 @@ impl Channel {
 
     pub fn send(&self, reply: &[u8]) {
         match rustix::io::write(&self.device, reply) {
-            // The caller or the whole mount has gone.
+            // The caller, the file or the whole mount has gone.
             Ok(_) | Err(Errno::NOENT | Errno::NODEV) => {}
             Err(errno) => self.broke(errno),
         }

@@ -5,7 +5,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::abi::{self, Attr, AttrOut, EntryOut, InHeader, OutHeader};
 use crate::changes::NodeId;
 use crate::disk::{Errno, Result};
-use crate::view::{Found, Shown};
+use crate::view::{Found, Shown, Stale};
 
 /// The kernel numbers nodes from its root on, and the root is no node of a view.
 const FIRST_NODE: u64 = abi::ROOT + 1;
@@ -102,6 +102,23 @@ impl Reply {
         self.buffer[..size_of::<OutHeader>()].copy_from_slice(header.as_bytes());
         &self.buffer[..self.length]
     }
+}
+
+/// A message that has the kernel drop a name, or the attributes and pages of a file.
+pub fn notice(stale: &Stale) -> Vec<u8> {
+    let (code, body) = match stale {
+        Stale::Node(node) => {
+            let all = abi::InvalInodeOut { node: node.0 + FIRST_NODE, offset: 0, length: 0 };
+            (abi::NOTIFY_INVAL_INODE, all.as_bytes().to_vec())
+        }
+        Stale::Entry(directory, name) => {
+            let (directory, name_length) = (directory.0 + FIRST_NODE, name.len() as u32);
+            let entry = abi::InvalEntryOut { directory, name_length, flags: 0 };
+            (abi::NOTIFY_INVAL_ENTRY, [entry.as_bytes(), name, &[0]].concat())
+        }
+    };
+    let length = (size_of::<OutHeader>() + body.len()) as u32;
+    [OutHeader { length, error: code, unique: 0 }.as_bytes(), &body].concat()
 }
 
 fn attr(Shown { inode, attributes, .. }: &Shown) -> Attr {

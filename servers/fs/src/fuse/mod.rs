@@ -10,8 +10,7 @@ mod operations;
 mod waiting;
 
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use libtx::services::tm;
@@ -19,11 +18,12 @@ use libtx::{Connection, Failure, Tid};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
+use self::channel::Channel;
 use crate::Shared;
 use crate::disk::Errno;
-use crate::view::{Closed, View};
+use crate::view::{Closed, SharedView, Stale, View};
 
-/// For how long [`Session::close`] waits for files that are open for writing to be closed.
+/// For how long [`Session::drain`] waits for files that are open for writing to be closed.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A view that is being served.
@@ -32,9 +32,8 @@ pub struct Session {
     shared: Arc<Shared>,
     connection: Connection,
     lock_wait: Duration,
-    /// `None` once it is closed.
-    view: Mutex<Option<View>>,
-    open_channels: AtomicUsize,
+    view: SharedView,
+    channels: Mutex<Vec<Weak<Channel>>>,
     /// Signalled when a file is closed or a channel ends.
     released: Condvar,
     doom: Mutex<Option<Failure>>,
@@ -57,45 +56,55 @@ impl Session {
             shared,
             connection,
             lock_wait,
-            view: Mutex::new(Some(view)),
-            open_channels: AtomicUsize::new(0),
+            view: Arc::new(Mutex::new(Some(view))),
+            channels: Mutex::default(),
             released: Condvar::new(),
             doom: Mutex::new(None),
             closing: eventfd(0, EventfdFlags::CLOEXEC).map_err(failed)?,
         });
         for device in devices {
             if let Err(failure) = channel::start(session.clone(), device) {
-                session.close(false);
+                session.close();
                 return Err(failure);
             }
         }
         Ok(session)
     }
 
-    pub fn with_view<T>(&self, action: impl FnOnce(&View) -> T) -> Option<T> {
-        self.view.lock().as_ref().map(action)
+    pub fn view(&self) -> &SharedView {
+        &self.view
     }
 
-    /// Stops serving, which makes every later call on the mounts fail. The kernel writes a dead
-    /// process's mapped pages back just before it closes the file; `drain` waits for that.
-    pub fn close(&self, drain: bool) -> Option<Closed> {
-        let mut view = self.view.lock();
+    /// Waits until no file is open for writing. The kernel writes a dead process's mapped pages back
+    /// just before it closes the file.
+    pub fn drain(&self) {
         let writing = |view: &mut Option<View>| {
-            let mounted = self.open_channels.load(Ordering::SeqCst) > 0;
-            drain && mounted && view.as_ref().is_some_and(View::has_writers)
+            !self.channels.lock().is_empty() && view.as_ref().is_some_and(View::has_writers)
         };
-        self.released.wait_while_for(&mut view, writing, DRAIN_PATIENCE);
-        let closed = view.take().map(View::close);
-        drop(view);
+        self.released.wait_while_for(&mut self.view.lock(), writing, DRAIN_PATIENCE);
+    }
+
+    /// Stops serving, which makes every later call on the mounts fail.
+    pub fn close(&self) -> Option<Closed> {
+        let closed = self.view.lock().take().map(View::close);
         rustix::io::write(&self.closing, &1u64.to_ne_bytes()).expect("an eventfd counts this far");
         self.shared.locks.stir();
         closed
     }
 
-    fn channel_ended(&self) {
+    fn channel_ended(&self, channel: &Arc<Channel>) {
         let _view = self.view.lock();
-        self.open_channels.fetch_sub(1, Ordering::SeqCst);
+        self.channels.lock().retain(|other| other.as_ptr() != Arc::as_ptr(channel));
         self.released.notify_all();
+    }
+
+    /// Has the kernel forget what has changed behind its back. That waits for the calls that are in
+    /// progress on those files, so no lock on a view may be held.
+    pub fn invalidate(&self, stale: &[Stale]) {
+        let channels: Vec<_> = self.channels.lock().iter().filter_map(Weak::upgrade).collect();
+        for channel in channels {
+            stale.iter().for_each(|stale| channel.send(&message::notice(stale)));
+        }
     }
 
     /// Makes sure that the transaction aborts, for the first reason that it was given.
@@ -113,9 +122,9 @@ impl Session {
     }
 
     /// Runs `action` on the view, but not while any commit is being applied.
-    fn enter<T>(&self, action: impl FnOnce(&mut View) -> T) -> Result<T, Errno> {
-        let mut view = self.view.lock();
+    pub fn enter<T>(&self, action: impl FnOnce(&mut View) -> T) -> Result<T, Errno> {
         let _steady = self.shared.gate.read();
+        let mut view = self.view.lock();
         view.as_mut().map(action).ok_or(Errno::NOTCONN)
     }
 }

@@ -72,7 +72,7 @@ impl Channel {
                 until = until.min(now + POLL);
             }
             let holder = if let Obstacle::Transaction(tid) = obstacle { Some(tid) } else { None };
-            let waited = locks.wait(session.tid, holder, epoch, until);
+            let waited = locks.wait(session.tid, holder, &path, epoch, until);
             waited.map_err(|_| refuse("which is waiting for this one: run it again"))?;
         }
     }

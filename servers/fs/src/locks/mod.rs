@@ -4,10 +4,12 @@ pub mod advisory;
 pub mod ranges;
 
 use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use libtx::Tid;
+use libtx::services::fs::Wait;
 use parking_lot::{Condvar, Mutex};
 
 use crate::disk::{FileId, Name};
@@ -21,6 +23,8 @@ pub enum Key {
     File(FileId),
     /// Where a directory is. All who write below it share this; to move or remove it is exclusive.
     Place(FileId),
+    /// The turn to commit among serializable transactions, or among those that add to this open one.
+    Turn(Option<Tid>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,8 +43,8 @@ pub struct Locks {
 struct Table {
     holders: HashMap<Arc<Key>, Vec<(Tid, Mode)>>,
     keys: HashMap<Tid, Vec<Arc<Key>>>,
-    /// Who waits for whom.
-    waits: Vec<(Tid, Tid)>,
+    parents: HashMap<Tid, Tid>,
+    waits: Vec<Wait>,
     epoch: Epoch,
 }
 
@@ -54,43 +58,70 @@ pub struct Deadlock;
 
 impl Locks {
     /// Grants the lock until [`release`](Self::release), or names a holder that is in the way.
+    /// A transaction's ancestors never are.
     pub fn try_take(&self, tid: Tid, key: Key, mode: Mode) -> Result<(), Tid> {
-        let table = &mut *self.table.lock();
-        let key = Arc::new(key);
-        let holders = table.holders.entry(key.clone()).or_insert_with(|| Vec::with_capacity(1));
+        let mut table = self.table.lock();
         let excludes = |held: Mode| held == Mode::Exclusive || mode == Mode::Exclusive;
-        if let Some(&(other, _)) = holders.iter().find(|&&(by, held)| by != tid && excludes(held)) {
+        if let Some((other, _)) = table.rivals(tid, &key).find(|&(_, held)| excludes(held)) {
             return Err(other);
         }
-        match holders.iter_mut().find(|(by, _)| *by == tid) {
-            Some((_, held)) if mode == Mode::Exclusive => *held = mode,
-            Some(_) => {}
-            None => {
-                holders.push((tid, mode));
-                table.keys.entry(tid).or_default().push(key);
+        table.grant(tid, Arc::new(key), mode);
+        Ok(())
+    }
+
+    /// Waits for a lock until `deadline`. The error is its holder.
+    pub fn take(&self, tid: Tid, key: &Key, deadline: Instant, path: &Path) -> Result<(), Tid> {
+        loop {
+            let epoch = self.epoch();
+            let Err(holder) = self.try_take(tid, key.clone(), Mode::Exclusive) else {
+                return Ok(());
+            };
+            if Instant::now() >= deadline
+                || self.wait(tid, Some(holder), path, epoch, deadline).is_err()
+            {
+                return Err(holder);
             }
         }
-        Ok(())
     }
 
     /// Whether another transaction holds any of `keys`.
     pub fn contended(&self, tid: Tid, keys: impl FnOnce() -> Vec<Key>) -> bool {
         let table = self.table.lock();
-        let held = |key: &Key| table.holders.get(key).into_iter().flatten().any(|by| by.0 != tid);
+        let held = |key: &Key| table.rivals(tid, key).next().is_some();
         table.keys.keys().any(|&by| by != tid) && keys().iter().any(held)
     }
 
+    pub fn nest(&self, child: Tid, parent: Tid) {
+        self.table.lock().parents.insert(child, parent);
+    }
+
     pub fn release(&self, tid: Tid) {
+        self.replace(tid, Vec::new());
+    }
+
+    /// Releases all that `tid` holds but `locks`, which it gets whoever else has them.
+    pub fn replace(&self, tid: Tid, locks: Vec<(Key, Mode)>) {
         let mut table = self.table.lock();
-        for key in table.keys.remove(&tid).unwrap_or_default() {
-            let holders = table.holders.get_mut(&key).expect("a held key has holders");
-            holders.retain(|&(by, _)| by != tid);
-            if holders.is_empty() {
-                table.holders.remove(&key);
-            }
-        }
+        table.parents.remove(&tid);
+        table.revoke(tid, |_| true);
+        locks.into_iter().for_each(|(key, mode)| table.grant(tid, Arc::new(key), mode));
         if table.holders.is_empty() {
             table.holders.shrink_to(1024);
+        }
+        drop(table);
+        self.stir();
+    }
+
+    pub fn end_turn(&self, tid: Tid) {
+        self.table.lock().revoke(tid, |key| matches!(key, Key::Turn(_)));
+        self.stir();
+    }
+
+    /// Passes all that `child` holds on files to `parent`.
+    pub fn promote(&self, child: Tid, parent: Tid) {
+        let mut table = self.table.lock();
+        for (key, mode) in table.revoke(child, |key| !matches!(key, Key::Turn(_))) {
+            table.grant(parent, key, mode);
         }
         drop(table);
         self.stir();
@@ -99,6 +130,10 @@ impl Locks {
     /// Whether `first` is waiting for `last`, directly or through others.
     pub fn waits_for(&self, first: Tid, last: Tid) -> bool {
         self.table.lock().waits_for(first, last)
+    }
+
+    pub fn waits(&self) -> Vec<Wait> {
+        self.table.lock().waits.clone()
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -116,6 +151,7 @@ impl Locks {
         &self,
         waiter: Tid,
         holder: Option<Tid>,
+        path: &Path,
         epoch: Epoch,
         until: Instant,
     ) -> Result<(), Deadlock> {
@@ -126,10 +162,10 @@ impl Locks {
         if holder.is_some_and(|holder| table.waits_for(holder, waiter)) {
             return Err(Deadlock);
         }
-        let edge = holder.map(|holder| (waiter, holder));
-        table.waits.extend(edge);
+        let edge = holder.map(|holder| Wait { waiter, holder, path: path.into() });
+        table.waits.extend(edge.clone());
         self.stirred.wait_until(&mut table, until);
-        if let Some(index) = table.waits.iter().position(|&wait| Some(wait) == edge) {
+        if let Some(index) = table.waits.iter().position(|wait| Some(wait) == edge.as_ref()) {
             table.waits.swap_remove(index);
         }
         Ok(())
@@ -137,11 +173,54 @@ impl Locks {
 }
 
 impl Table {
+    /// The holders of `key` that are neither `tid` nor its ancestors.
+    fn rivals(&self, tid: Tid, key: &Key) -> impl Iterator<Item = (Tid, Mode)> {
+        let line = move || std::iter::successors(Some(tid), |tid| self.parents.get(tid).copied());
+        self.holders
+            .get(key)
+            .into_iter()
+            .flatten()
+            .copied()
+            .filter(move |(by, _)| line().all(|own| own != *by))
+    }
+
+    fn grant(&mut self, tid: Tid, key: Arc<Key>, mode: Mode) {
+        let holders = self.holders.entry(key.clone()).or_insert_with(|| Vec::with_capacity(1));
+        match holders.iter_mut().find(|(by, _)| *by == tid) {
+            Some((_, held)) if mode == Mode::Exclusive => *held = mode,
+            Some(_) => {}
+            None => {
+                holders.push((tid, mode));
+                self.keys.entry(tid).or_default().push(key);
+            }
+        }
+    }
+
+    fn revoke(&mut self, tid: Tid, which: impl Fn(&Key) -> bool) -> Vec<(Arc<Key>, Mode)> {
+        let mut keys = self.keys.remove(&tid).unwrap_or_default();
+        let mut revoked = Vec::new();
+        for key in keys.extract_if(.., |key| which(key)) {
+            let holders = self.holders.get_mut(&key).expect("a held key has holders");
+            let index = holders.iter().position(|&(by, _)| by == tid).expect("it is among them");
+            let (_, mode) = holders.swap_remove(index);
+            if holders.is_empty() {
+                self.holders.remove(&key);
+            }
+            revoked.push((key, mode));
+        }
+        self.keys.extend((!keys.is_empty()).then_some((tid, keys)));
+        revoked
+    }
+
+    /// A transaction counts as waiting for its children.
     fn waits_for(&self, first: Tid, last: Tid) -> bool {
         let mut reached = vec![first];
         let mut next = 0;
         while let Some(&from) = reached.get(next) {
-            for &(waiter, holder) in &self.waits {
+            let children = self.parents.iter().map(|(&child, &parent)| (parent, child));
+            for (waiter, holder) in
+                self.waits.iter().map(|wait| (wait.waiter, wait.holder)).chain(children)
+            {
                 if waiter == from && !reached.contains(&holder) {
                     reached.push(holder);
                 }
@@ -178,8 +257,25 @@ mod tests {
     #[test]
     fn the_wait_that_would_close_a_cycle_is_refused() {
         let locks = Locks::default();
-        locks.table.lock().waits.extend([(ONE, TWO), (TWO, THREE)]);
-        assert_eq!(locks.wait(THREE, Some(ONE), locks.epoch(), Instant::now()), Err(Deadlock));
-        assert_eq!(locks.wait(ONE, Some(THREE), locks.epoch(), Instant::now()), Ok(()));
+        let wait = |waiter, holder| {
+            locks.wait(waiter, Some(holder), Path::new(""), locks.epoch(), Instant::now())
+        };
+        locks.table.lock().waits.push(Wait { waiter: ONE, holder: TWO, path: "".into() });
+        locks.nest(THREE, TWO);
+        assert_eq!(wait(THREE, ONE), Err(Deadlock));
+        assert_eq!(wait(ONE, THREE), Ok(()));
+    }
+
+    #[test]
+    fn a_child_may_take_what_only_its_ancestors_hold_and_passes_it_on() {
+        let locks = Locks::default();
+        locks.nest(TWO, ONE);
+        locks.nest(THREE, ONE);
+        assert_eq!(locks.try_take(ONE, PLACE, Mode::Shared), Ok(()));
+        assert_eq!(locks.try_take(TWO, PLACE, Mode::Exclusive), Ok(()));
+        assert_eq!(locks.try_take(THREE, PLACE, Mode::Shared), Err(TWO));
+        locks.promote(TWO, ONE);
+        assert_eq!(locks.try_take(THREE, PLACE, Mode::Shared), Ok(()));
+        assert_eq!(locks.try_take(Tid::new(0, 4), PLACE, Mode::Shared), Err(ONE));
     }
 }

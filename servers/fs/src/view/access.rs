@@ -28,7 +28,7 @@ impl View {
         if !self.is_foreign(id) {
             return Rights::default();
         }
-        let Ok(Some(file)) = self.open_base(id, OFlags::PATH) else { return Rights::default() };
+        let Ok(Some(file)) = self.open_real(id, OFlags::PATH) else { return Rights::default() };
         let node = &self.changes[id];
         let writable = match node.kind() {
             Kind::Symlink => false,
@@ -68,7 +68,7 @@ impl View {
 
     pub(super) fn check_readable(&self, node: NodeId) -> Result<()> {
         if self.is_foreign(node)
-            && let Some(file) = self.open_base(node, OFlags::PATH)?
+            && let Some(file) = self.open_real(node, OFlags::PATH)?
         {
             file.check_access(Access::READ_OK)?;
         }

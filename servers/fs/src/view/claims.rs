@@ -64,7 +64,7 @@ impl View {
         self.claim_place(holder.map_or(node, |place| place.directory))?;
         self.lock(Key::File(id), Mode::Exclusive, || self.changes.shown_base_path(node))?;
         let changed = if is_directory {
-            let real = self.volume_of(node).root.stat_at(&self.changes.base_path(node))?;
+            let real = self.base_stat(node)?;
             real.is_none_or(|real| !real.attributes.same_access(&self.changes[node].attributes))
         } else {
             let in_place = self.is_in_place(node)?;

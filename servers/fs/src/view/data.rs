@@ -11,7 +11,8 @@ use super::claims::conflict;
 use super::{Result, Stop, View};
 use crate::changes::{Contents, NodeId};
 use crate::disk::{self, Errno, Handle, OFlags};
-use crate::readers::{Reader, slice};
+use crate::extents::Extents;
+use crate::readers::{Version, slice};
 use crate::state::staged_name;
 
 /// A file up to this size is copied at its first write. That costs little, and then the
@@ -37,7 +38,7 @@ impl View {
             self.truncate(node, 0, drops_privileges)?;
         }
         if reads && !self.contents(node)?.is_whole() || !self.is_own(node) {
-            self.open_reader(node)?;
+            self.open_base(node)?;
         }
         let live = self.live(node);
         live.watch.see();
@@ -46,33 +47,45 @@ impl View {
         Ok(self.shared.new_number())
     }
 
-    fn is_own(&self, node: NodeId) -> bool {
-        self.changes[node].is_new() || self.is(node, |live| live.watch.held)
+    pub(super) fn is_own(&self, node: NodeId) -> bool {
+        self.changes[node].is_new() || self.is(node, |live| live.watch.held || live.placed)
     }
 
-    fn open_reader(&mut self, id: NodeId) -> Result<()> {
-        let node = &self.changes[id];
-        let Some(origin) = &node.origin else { return Ok(()) };
-        let real = match self.volume_of(id).root.open(&self.changes.base_path(id), OFlags::RDONLY) {
-            Ok(file) => Some((file.stat()?, file)),
-            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::NXIO) => None,
-            Err(errno) => return Err(errno.into()),
-        };
-        let current = real.filter(|(stat, _)| {
-            stat.identity == origin.identity && stat.attributes.same_contents(&origin.attributes)
-        });
-        let (own, readers) = (self.is_own(id), self.shared.readers.clone());
+    fn open_base(&mut self, id: NodeId) -> Result<()> {
+        let (current, own) = (self.base_version(id)?, self.is_own(id));
         let live = self.live(id);
         match current {
-            Some((stat, file)) => {
-                live.reader.get_or_insert_with(|| readers.open(file, &stat));
+            Some(version) => {
+                live.base.get_or_insert(version);
             }
             // A second try on the same node comes through a descriptor that has it open.
-            None if own || (live.reader.is_some() && live.bounced) => return Ok(()),
+            None if own || (live.base.is_some() && live.bounced) => return Ok(()),
             None => return Err(self.bounce(id)),
         }
         live.bounced = false;
         Ok(())
+    }
+
+    /// The file's bytes as they are now, unless some are in a version that the base has lost.
+    pub(super) fn version(&mut self, id: NodeId) -> Result<Option<Version>> {
+        let (size, mut version) = (self.changes[id].attributes.size, Version::default());
+        let contents = self.contents(id)?;
+        let mut in_base = Extents::default();
+        if !contents.is_whole() {
+            let open = self.live.get(&id).and_then(|live| live.base.clone());
+            let Some(base) = open.map_or_else(|| self.base_version(id), |open| Ok(Some(open)))?
+            else {
+                return Ok(None);
+            };
+            contents.written.gaps(0..contents.kept_bytes).for_each(|part| in_base.insert(part));
+            in_base.iter().for_each(|part| version.add(&base, part));
+        }
+        if let Some(staged) = self.open_staged(id)? {
+            let reader = self.shared.readers.open(staged.reopen(OFlags::RDONLY)?, &staged.stat()?);
+            let staged = Version::of(reader, size);
+            in_base.gaps(0..size).for_each(|part| version.add(&staged, part));
+        }
+        Ok(Some(version))
     }
 
     pub fn release(&mut self, node: NodeId, handle: u64, flags: OFlags) {
@@ -81,7 +94,7 @@ impl View {
         let live = self.live(node);
         live.opens = live.opens.saturating_sub(1);
         if live.opens == 0 {
-            (live.reader, live.staged) = (None, None);
+            (live.base, live.staged) = (None, None);
         }
     }
 
@@ -97,17 +110,14 @@ impl View {
         let contents = self.contents(node)?;
         if !contents.is_whole() {
             for part in contents.written.gaps(offset..contents.kept_bytes.min(offset + length)) {
-                if !self.reader(node)?.read_at(slice(buffer, offset, &part), part.start)? {
+                let base = self.live.get(&node).and_then(|live| live.base.as_ref());
+                let read = base.map(|base| base.read_at(slice(buffer, offset, &part), part.start));
+                if read.transpose()? != Some(true) {
                     return Err(self.changed_while_open(node));
                 }
             }
         }
         Ok(buffer.len())
-    }
-
-    fn reader(&self, node: NodeId) -> Result<&Reader> {
-        let reader = self.live.get(&node).and_then(|live| live.reader.as_deref());
-        reader.ok_or_else(|| self.changed_while_open(node))
     }
 
     fn changed_while_open(&self, node: NodeId) -> Stop {
@@ -234,20 +244,18 @@ impl View {
     fn copy_base(&self, id: NodeId, staged: &Handle) -> Result<bool> {
         let kept_bytes = self.contents(id)?.kept_bytes;
         let small = (1..=MAX_COPIED_BYTES).contains(&kept_bytes);
-        let Some(origin) = self.changes[id].origin.as_ref().filter(|_| small) else {
+        if !small {
             return Ok(false);
-        };
-        let base = match self.open_base(id, OFlags::RDONLY) {
+        }
+        let base = match self.base_version(id) {
             Err(Stop::Refuse(Errno::ACCESS)) => return Ok(false),
             base => base?,
         };
-        if let Some(base) = base {
-            base.copy_data(staged, 0..kept_bytes).map_err(|errno| self.staging_failed(errno))?;
-            if base.stat()?.attributes.same_contents(&origin.attributes) {
-                return Ok(true);
-            }
+        let copied = base.map(|base| base.copy_to(staged, 0..kept_bytes)).transpose();
+        match copied.map_err(|errno| self.staging_failed(errno))? {
+            Some(true) => Ok(true),
+            _ => Err(conflict(&self.changes.shown_base_path(id))),
         }
-        Err(conflict(&self.changes.shown_base_path(id)))
     }
 
     fn keep_while_open(&mut self, node: NodeId, staged: Handle) -> Arc<Handle> {
@@ -276,22 +284,8 @@ impl View {
         if offset >= size {
             return Err(Errno::NXIO.into());
         }
-        let staged = self.open_staged(node)?;
-        let contents = self.contents(node)?;
-        let base = (!contents.is_whole()).then(|| self.reader(node)).transpose()?;
-        if base.map(Reader::is_current).transpose()? == Some(false) {
-            // The holes of the old version are not known, and `lseek` may call them data.
-            return Ok(if data { offset } else { size });
-        }
-        let in_base = contents
-            .written
-            .gaps(0..contents.kept_bytes)
-            .map(|part| (base.map(Reader::file), part));
-        let layers = [(staged.as_deref(), 0..size)].into_iter().chain(in_base);
-        let layers: Vec<Layer> = layers.filter_map(|(file, part)| Some((file?, part))).collect();
-        let found =
-            if data { next_data(&layers, offset)? } else { Some(next_hole(&layers, offset)?) };
-        Ok(found.ok_or(Errno::NXIO)?)
+        let version = self.version(node)?.ok_or_else(|| self.changed_while_open(node))?;
+        Ok(version.seek(offset, size, data)?.ok_or(Errno::NXIO)?)
     }
 
     fn contents(&self, node: NodeId) -> Result<&Contents> {
@@ -305,32 +299,4 @@ impl View {
 
 fn is_for_writing(flags: OFlags) -> bool {
     flags.intersects(OFlags::WRONLY | OFlags::RDWR)
-}
-
-/// A part of a file that shows through in a view. Where none has data, the view has a hole.
-type Layer<'a> = (&'a Handle, Range<u64>);
-
-fn next_data(layers: &[Layer], offset: u64) -> disk::Result<Option<u64>> {
-    let mut first: Option<u64> = None;
-    for (file, part) in layers {
-        if offset < part.end && first.is_none_or(|first| part.start < first) {
-            let found = file.next_data(offset.max(part.start))?.filter(|at| part.contains(at));
-            first = found.into_iter().chain(first).min();
-        }
-    }
-    Ok(first)
-}
-
-fn next_hole(layers: &[Layer], mut offset: u64) -> disk::Result<u64> {
-    loop {
-        let start = offset;
-        for (file, part) in layers {
-            if part.contains(&offset) {
-                offset = file.next_hole(offset)?.min(part.end);
-            }
-        }
-        if offset == start {
-            return Ok(offset);
-        }
-    }
 }

@@ -6,18 +6,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Result, Shown, Stop, View};
+use super::base::mark;
+use super::{Live, Result, Shown, Stop, View};
 use crate::changes::{Body, Entry, Node, NodeId, Place, Watch};
-use crate::disk::{Errno, Handle, Kind, Listed, OFlags, Stat};
+use crate::disk::{Errno, Kind, Listed, Name, Stat};
 use crate::locks::Key;
-use crate::state::{HIDDEN_PREFIX, staged_name};
+use crate::state::staged_name;
 
 /// For how long the kernel may cache what only this transaction can change, and what others can.
 const OWN_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 const BASE_LIFETIME: Duration = Duration::from_secs(1);
 
 const MAX_NAME_BYTES: usize = 255;
-const MAX_RECENT_DIRECTORIES: usize = 16;
 
 /// The result of a lookup.
 pub struct Found {
@@ -28,7 +28,7 @@ pub struct Found {
 
 impl View {
     pub fn look_up_volume(&mut self, index: usize) -> Result<Found> {
-        let root = self.changes.volumes.get(index).ok_or(Errno::NOENT)?.node;
+        let root = self.changes.volumes[*self.mount_order.get(index).ok_or(Errno::NOENT)?].node;
         self.hand_out(root)
     }
 
@@ -97,12 +97,17 @@ impl View {
     }
 
     pub fn attributes(&mut self, node: NodeId) -> Result<Shown> {
+        self.follow_base(node)?;
+        self.show(node)
+    }
+
+    pub(super) fn follow_base(&mut self, node: NodeId) -> Result<()> {
         if self.follows_base_in_place(node)
-            && let Some(stat) = self.volume_of(node).root.stat_at(&self.changes.base_path(node))?
+            && let Some(stat) = self.base_stat(node)?
         {
             self.refresh(node, &stat);
         }
-        self.show(node)
+        Ok(())
     }
 
     pub(super) fn show(&mut self, id: NodeId) -> Result<Shown> {
@@ -120,40 +125,27 @@ impl View {
     }
 
     /// A view is one device, but a volume can span several that reuse numbers, as on btrfs.
-    fn distinct_inode(&self, near: NodeId, inode: u64) -> u64 {
+    pub(super) fn distinct_inode(&self, near: NodeId, inode: u64) -> u64 {
         inode ^ ((self.changes[near].device ^ self.volume_of(near).stat.device) << 49)
     }
 
-    pub fn read_link(&mut self, node: NodeId) -> Result<Box<[u8]>> {
-        if let Body::Symlink(Some(target)) = &self.changes[node].body {
-            return Ok(target.clone());
-        }
+    pub fn read_link(&mut self, node: NodeId) -> Result<Name> {
         self.live(node).watch.see();
-        Ok(self.open_base(node, OFlags::PATH)?.ok_or(Errno::STALE)?.read_link()?)
+        self.link_target(node)
+    }
+
+    pub(super) fn link_target(&mut self, node: NodeId) -> Result<Name> {
+        match &self.changes[node].body {
+            Body::Symlink(Some(target)) => Ok(target.clone()),
+            _ => Ok(self.base_link(node)?.ok_or(Errno::STALE)?),
+        }
     }
 
     /// Whether the entry is the transaction's own, whatever happens in the base.
-    fn is_settled(&self, directory: NodeId, name: &[u8]) -> bool {
+    pub(super) fn is_settled(&self, directory: NodeId, name: &[u8]) -> bool {
         let pinned = |node| self.is(node, |live| live.is_pinned());
         let settled = |entry: &Entry| entry.watch.held || entry.now.is_some_and(pinned);
         self.changes[directory].is_new() || self.changes.entry(directory, name).is_some_and(settled)
-    }
-
-    /// The real directory of `id`. Recent ones stay open, and so are followed if they are renamed.
-    fn base_directory(&mut self, id: NodeId) -> Result<Option<Arc<Handle>>> {
-        let recent = self.recent_directories.iter().position(|(node, _)| *node == id);
-        let found = match recent.and_then(|index| self.recent_directories.remove(index)) {
-            Some((_, directory)) => Some(directory),
-            None => self.open_base(id, OFlags::PATH)?.map(Arc::new),
-        };
-        if let Some(directory) = &found {
-            self.recent_directories.truncate(MAX_RECENT_DIRECTORIES - 1);
-            self.recent_directories.push_front((id, directory.clone()));
-        } else if !self.changes[id].is_new() && !self.is(id, |live| live.placed) {
-            // It may have been renamed, so it must not pass for empty.
-            return Err(self.bounce(id));
-        }
-        Ok(found)
     }
 
     /// What `name` stands for now.
@@ -165,8 +157,7 @@ impl View {
         if self.is_settled(directory, name) {
             return Ok(before.flatten());
         }
-        let base = self.base_directory(directory)?;
-        let stat = base.map(|base| base.stat_at(name)).transpose()?.flatten();
+        let stat = self.base_lookup(directory, name)?;
         let found = stat.map(|stat| self.node_for(Place::new(directory, name), &stat));
         if before == Some(found) {
             return Ok(found);
@@ -201,14 +192,19 @@ impl View {
         }
     }
 
-    fn node_for(&mut self, place: Place, stat: &Stat) -> NodeId {
+    pub(super) fn node_for(&mut self, place: Place, stat: &Stat) -> NodeId {
         let volume = self.changes[place.directory].volume;
         let is_directory = stat.identity.kind == Kind::Directory;
         let known = self.known.get(&(stat.id(), is_directory.then_some(volume))).copied();
         let origin =
             |node: NodeId| self.changes[node].origin.as_ref().expect("it is from the base");
         let mut watch = Watch::default();
-        if let Some(node) = known.filter(|&node| origin(node).identity == stat.identity) {
+        let is_same = |&node: &NodeId| {
+            self.changes
+                .get(node)
+                .is_some_and(|own| !own.is_new() && own.identity() == stat.identity)
+        };
+        if let Some(node) = known.filter(is_same) {
             let pinned = self.is(node, |live| live.is_pinned());
             if pinned && (!is_directory || origin(node).place.as_ref() == Some(&place)) {
                 self.refresh(node, stat);
@@ -256,15 +252,20 @@ impl View {
     }
 
     pub(super) fn learn(&mut self, node: NodeId, stat: &Stat) {
-        let scope = (stat.identity.kind == Kind::Directory).then_some(self.changes[node].volume);
-        self.known.insert((stat.id(), scope), node);
-        let rights = self.find_rights(node);
+        self.known.insert(mark(&self.changes[node]), node);
+        let inherited = self.parent.as_ref().and_then(|parent| {
+            let traits = |live: &mut Live| (live.rights, live.frozen, live.anchored);
+            self.in_parent(parent, node, |parent, below| Ok(traits(parent.live(below)))).ok()?
+        });
+        let (rights, frozen, anchored) = inherited.unwrap_or_else(|| {
+            // What is mounted there is shown over the view, unless it came after the start.
+            let is_elsewhere = stat.mount != self.volume_of(node).stat.mount;
+            let is_home = stat.id() == self.shared.state.home;
+            (self.find_rights(node), stat.frozen || is_elsewhere, is_elsewhere || is_home)
+        });
         let live = self.live(node);
-        live.rights = rights;
-        // What is mounted there is shown over the view, unless it came after the start.
-        let is_elsewhere = stat.mount != self.volume_of(node).stat.mount;
-        self.live(node).frozen = stat.frozen || is_elsewhere;
-        if is_elsewhere || stat.id() == self.shared.state.home {
+        (live.rights, live.frozen) = (rights, frozen);
+        if anchored {
             for above in self.changes.base_ancestry(node).collect::<Vec<_>>() {
                 self.live(above).anchored = true;
             }
@@ -293,14 +294,9 @@ impl View {
 
     /// The entries of `directory`, without `.` and `..`.
     pub(super) fn list(&mut self, directory: NodeId) -> Result<Vec<Listed>> {
-        let base = self.base_directory(directory)?;
-        let mut listing = base.map(|base| base.list()).transpose()?.unwrap_or_default();
-        listing.retain(|Listed { name, .. }| {
-            !self.is_settled(directory, name) && !name.starts_with(HIDDEN_PREFIX.as_bytes())
-        });
-        listing
-            .iter_mut()
-            .for_each(|entry| entry.inode = self.distinct_inode(directory, entry.inode));
+        let mut listing = self.base_listing(directory)?;
+        self.note_listing(directory, &listing);
+        listing.retain(|Listed { name, .. }| !self.is_settled(directory, name));
         for (name, entry) in &self.changes[directory].directory().ok_or(Errno::NOTDIR)?.entries {
             if let Some(node) = entry.now.filter(|_| self.is_settled(directory, name)) {
                 listing.push(self.listed(name, node));
@@ -315,7 +311,9 @@ impl View {
     }
 
     pub fn open_directory(&mut self, directory: NodeId) -> Result<u64> {
-        self.base_directory(directory)?;
+        if self.parent.is_none() {
+            self.real_directory(directory)?;
+        }
         self.check_readable(directory)?;
         Ok(self.shared.new_number())
     }

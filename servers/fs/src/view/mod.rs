@@ -4,32 +4,39 @@
 //! An operation takes all its locks before it changes anything. So one that has to
 //! [wait](Stop::Wait) returns at once, and is simply run again later.
 
+mod absorb;
 mod access;
 pub mod acl;
 mod advisory;
 mod attributes;
+mod base;
 mod claims;
 mod data;
+mod inspect;
 mod lookup;
 mod names;
+mod reads;
 mod xattrs;
 
 use std::collections::{HashMap, VecDeque};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use libtx::services::fs::{self, Attachment};
 use libtx::{Failure, Tid};
 
+pub use absorb::Stale;
 pub use attributes::{NewTime, SetAttributes};
+pub use base::SharedView;
 pub use lookup::Found;
 pub use names::{Creation, Rename};
 pub use xattrs::CAPABILITIES;
 
 use crate::Shared;
 use crate::changes::{ChangeSet, Node, NodeId, Root, Watch};
-use crate::disk::{Attributes, Errno, FileId, Handle, Listed, OFlags, Time};
-use crate::readers::Reader;
+use crate::disk::{Attributes, Errno, Handle, Listed, Stat, Time};
+use crate::readers::Version;
 use crate::state::Work;
 use crate::volume::Volume;
 
@@ -72,18 +79,28 @@ pub struct Shown {
 
 pub struct View {
     tid: Tid,
+    /// The outermost running transaction around this one. It holds the advisory locks of all.
+    family: Tid,
     shared: Arc<Shared>,
-    volumes: Vec<Volume>,
+    volumes: Arc<[Volume]>,
+    /// What the view lies over, if not the volumes.
+    parent: Option<SharedView>,
+    /// The volumes, in the order by which the client asks for them.
+    mount_order: Vec<usize>,
     /// The only user and group that the programs' user namespace maps, if they have their own.
     mapped_ids: Option<(u32, u32)>,
     changes: ChangeSet,
     work: Work,
     live: HashMap<NodeId, Live>,
-    /// The newest node of each file of the base. A directory has one in each volume that shows it.
-    known: HashMap<(FileId, Option<usize>), NodeId>,
+    /// The newest node of each file of the base, and the new nodes that a child has seen.
+    known: HashMap<base::Mark, NodeId>,
     recent_directories: VecDeque<(NodeId, Arc<Handle>)>,
     open_writers: usize,
     listings: HashMap<u64, Arc<[Listed]>>,
+    /// The open files through which advisory locks were taken.
+    locking_handles: HashMap<u64, NodeId>,
+    /// If it is serializable: a digest of each directory as it was first listed.
+    listed: Option<HashMap<NodeId, u64>>,
 }
 
 /// What is known of a node only while the transaction runs.
@@ -102,7 +119,7 @@ struct Live {
     lookups: u64,
     opens: u32,
     /// These two are kept while the file is open.
-    reader: Option<Arc<Reader>>,
+    base: Option<Version>,
     staged: Option<Arc<Handle>>,
     default_acl: Option<Option<Arc<[u8]>>>,
 }
@@ -117,37 +134,108 @@ impl Live {
 /// What a view leaves for commit.
 pub struct Closed {
     pub changes: ChangeSet,
-    pub work: Work,
+    /// If it was serializable: the directories that it listed.
+    listed: Vec<NodeId>,
 }
 
 impl View {
-    pub fn new(
-        tid: Tid,
-        shared: Arc<Shared>,
-        volumes: Vec<Volume>,
-        mapped_ids: Option<(u32, u32)>,
-    ) -> Self {
-        let mut view = Self {
-            tid,
-            work: Work::new(shared.state.clone(), tid),
+    fn empty(work: Work, shared: Arc<Shared>, volumes: Arc<[Volume]>) -> Self {
+        Self {
+            tid: work.tid,
+            family: work.tid,
+            work,
             shared,
+            mount_order: (0..volumes.len()).collect(),
             volumes,
-            mapped_ids,
+            parent: None,
+            mapped_ids: None,
             changes: ChangeSet::default(),
             live: HashMap::new(),
             known: HashMap::new(),
             recent_directories: VecDeque::new(),
             open_writers: 0,
             listings: HashMap::new(),
-        };
-        for index in 0..view.volumes.len() {
-            let Volume { path, stat, .. } = &view.volumes[index];
-            let (path, stat) = (path.clone().into(), *stat);
-            let node = view.changes.add(Node::existing(index, None, &stat));
-            view.changes.volumes.push(Root { path, node });
-            view.learn(node, &stat);
+            locking_handles: HashMap::new(),
+            listed: None,
+        }
+    }
+
+    pub fn over_volumes(tid: Tid, shared: Arc<Shared>, volumes: Arc<[Volume]>) -> Self {
+        let roots = volumes.iter().map(|volume| volume.stat).collect();
+        Self::empty(Work::new(shared.state.clone(), tid), shared, volumes).with_roots(roots)
+    }
+
+    /// A view of all the volumes of `parent`, whose advisory locks it shares if that is running.
+    pub fn over_parent(tid: Tid, parent: &SharedView, is_running: bool) -> Result<Self> {
+        let mut guard = parent.lock();
+        let above = guard.as_mut().ok_or(Errno::NOTCONN)?;
+        let roots: Vec<NodeId> = above.changes.volumes.iter().map(|root| root.node).collect();
+        let stat = |root| above.follow_base(root).and_then(|()| above.stat_for_child(root));
+        let roots = roots.into_iter().map(stat).collect::<Result<_>>()?;
+        let work = Work::new(above.shared.state.clone(), tid);
+        let mut view = Self::empty(work, above.shared.clone(), above.volumes.clone());
+        view.family = if is_running { above.family } else { tid };
+        view.listed = above.listed.as_ref().map(|_| HashMap::new());
+        drop(guard);
+        view.parent = Some(parent.clone());
+        Ok(view.with_roots(roots))
+    }
+
+    /// Another view of what `view` lies over.
+    pub fn beside(view: &SharedView) -> Result<Self> {
+        let guard = view.lock();
+        let Self { tid, shared, volumes, parent, .. } = guard.as_ref().ok_or(Errno::NOTCONN)?;
+        match parent {
+            Some(parent) => Self::over_parent(*tid, parent, false),
+            None => Ok(Self::over_volumes(*tid, shared.clone(), volumes.clone())),
+        }
+    }
+
+    fn with_roots(mut self, roots: Vec<Stat>) -> Self {
+        for (index, stat) in roots.iter().enumerate() {
+            let node = self.changes.add(Node::existing(index, None, stat));
+            self.changes.volumes.push(Root { path: self.volumes[index].path.clone().into(), node });
+            self.learn(node, stat);
+        }
+        self
+    }
+
+    /// A view of stored work, whose staged files are in `work`.
+    pub fn resume(
+        work: Work,
+        shared: Arc<Shared>,
+        volumes: Arc<[Volume]>,
+        changes: ChangeSet,
+    ) -> Self {
+        let mut view = Self { changes, ..Self::empty(work, shared, volumes) };
+        let mut nodes: Vec<NodeId> = view.changes.nodes().map(|(id, _)| id).collect();
+        // The rights to a file depend on those to its directory.
+        nodes.sort_by_cached_key(|&id| view.changes.base_ancestry(id).count());
+        for id in nodes {
+            view.learn(id, &view.stat_of(&view.changes[id]));
+            view.pin(id);
+            let entries = view.changes[id]
+                .directory_mut()
+                .into_iter()
+                .flat_map(|own| own.entries.values_mut());
+            entries.for_each(|entry| entry.watch.held = entry.base != entry.now);
         }
         view
+    }
+
+    /// Sets it up for programs. The error is a volume that the view does not have.
+    pub fn configure<'a>(&mut self, wanted: &'a Attachment) -> std::result::Result<(), &'a Path> {
+        let find = |volume: &'a fs::Volume| {
+            let path = Path::new(&volume.path);
+            self.volumes.iter().position(|own| own.path == path).ok_or(path)
+        };
+        self.mount_order =
+            wanted.volumes.iter().map(find).collect::<std::result::Result<_, _>>()?;
+        self.mapped_ids = wanted.mapped_ids;
+        if wanted.serializable {
+            self.listed.get_or_insert_default();
+        }
+        Ok(())
     }
 
     pub fn changes(&self) -> &ChangeSet {
@@ -159,8 +247,13 @@ impl View {
         self.open_writers > 0
     }
 
-    pub fn close(self) -> Closed {
-        Closed { changes: self.changes, work: self.work }
+    pub fn close(mut self) -> Closed {
+        for (handle, node) in self.locking_handles.clone() {
+            self.drop_locks_of_handle(node, handle);
+        }
+        let listed = self.listed.into_iter().flat_map(HashMap::into_keys);
+        let listed = listed.filter(|&id| self.changes.get(id).is_some()).collect();
+        Closed { changes: self.changes, listed }
     }
 
     /// The volume that holds `node`.
@@ -178,18 +271,5 @@ impl View {
 
     fn now(&self) -> Result<Time> {
         Ok(self.shared.clock.now()?)
-    }
-
-    /// Opens the real file of `node`, unless it is new or the base no longer has it.
-    fn open_base(&self, node: NodeId, flags: OFlags) -> Result<Option<Handle>> {
-        let Some(origin) = &self.changes[node].origin else { return Ok(None) };
-        if let Some(reader) = self.live.get(&node).and_then(|live| live.reader.as_ref()) {
-            return Ok(Some(reader.file().reopen(flags)?));
-        }
-        match self.volume_of(node).root.open(&self.changes.base_path(node), flags) {
-            Ok(file) => Ok((file.stat()?.identity == origin.identity).then_some(file)),
-            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::NXIO) => Ok(None),
-            Err(errno) => Err(errno.into()),
-        }
     }
 }

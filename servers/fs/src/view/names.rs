@@ -246,13 +246,17 @@ impl View {
     }
 
     fn set_entry(&mut self, id: NodeId, name: &[u8], node: Option<NodeId>, now: Time) {
+        self.put_entry(id, name, node);
+        self.changes[id].contents_changed(now);
+    }
+
+    pub(super) fn put_entry(&mut self, id: NodeId, name: &[u8], node: Option<NodeId>) {
         let entry = self.changes.entry_mut(id, name);
         entry.now = node;
-        entry.watch.held = true;
+        (entry.watch.held, entry.watch.outdated) = (true, false);
         let directory = &mut self.changes[id];
         if directory.is_new() && node.is_none() {
             directory.directory_mut().expect("it has entries").entries.remove(name);
         }
-        directory.contents_changed(now);
     }
 }

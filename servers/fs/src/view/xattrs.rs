@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Result, Stop, View, acl};
 use crate::changes::{NodeId, XattrEdit};
-use crate::disk::{Errno, Kind, Name, OFlags};
+use crate::disk::{Errno, Kind, Name};
 
 pub const CAPABILITIES: &[u8] = b"security.capability";
 
@@ -13,15 +13,11 @@ impl View {
         if let Some(edit) = self.changes[node].xattrs.get(name) {
             return Ok(edit.after.clone());
         }
-        match self.open_base(node, OFlags::PATH)? {
-            Some(base) => Ok(base.xattr(name)?),
-            None => Ok(None),
-        }
+        self.base_xattr(node, name)
     }
 
     pub fn xattr_names(&self, node: NodeId) -> Result<Vec<Name>> {
-        let base = self.open_base(node, OFlags::PATH)?;
-        let mut names = base.map(|base| base.xattr_names()).transpose()?.unwrap_or_default();
+        let mut names = self.base_xattr_names(node)?;
         let edits = &self.changes[node].xattrs;
         names.retain(|name| !edits.contains_key(name));
         names.extend(edits.iter().filter(|edit| edit.1.after.is_some()).map(|edit| edit.0.clone()));

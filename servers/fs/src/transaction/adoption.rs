@@ -1,0 +1,83 @@
+//! A transaction that commits kept work, or a part of it.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use libtx::services::fs::Adoption;
+use libtx::text::show_path;
+use libtx::{Failure, Tid};
+
+use super::{Record, Stage, Transaction};
+use crate::changes::{ChangeSet, Rest};
+use crate::commit::kept;
+
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+
+impl Transaction {
+    pub fn adopt(&mut self, kept: Tid, how: Adoption) -> Result<(), Failure> {
+        let (mut stored, mut rest) = (kept::load(&self.shared.state, kept)?, None);
+        if let Some(paths) = how.only {
+            let halves = stored.split(&HashSet::from_iter(paths));
+            let (part, left) =
+                halves.map_err(|why| Failure::mistake(format!("not committed: {why}")))?;
+            (stored, rest) = (part, Some(left));
+        }
+        self.shared.locks.nest(self.work.tid, kept);
+        let changes = self.lock_and_rebase(&stored, |changes| kept::rebase(changes, how.force))?;
+        kept::share_staged(&mut self.work, kept, &changes)?;
+        self.stage = Stage::Adopted { kept, changes, rest, undoable: how.undoable };
+        Ok(())
+    }
+
+    /// Takes the locks for `stored`, and returns what `rebase` makes of it while they are held.
+    fn lock_and_rebase(
+        &self,
+        stored: &ChangeSet,
+        rebase: impl Fn(&mut ChangeSet) -> Result<(), Failure>,
+    ) -> Result<ChangeSet, Failure> {
+        let deadline = Instant::now() + LOCK_WAIT;
+        let (tid, locks) = (self.work.tid, &self.shared.locks);
+        // What a holder commits changes both the base and the locks that are needed.
+        loop {
+            let (epoch, mut changes) = (locks.epoch(), stored.clone());
+            let steady = self.shared.gate.read();
+            rebase(&mut changes)?;
+            let mut wanted = kept::locks_for(&changes).into_iter();
+            let refused = wanted
+                .find_map(|(key, mode, node)| Some((locks.try_take(tid, key, mode).err()?, node)));
+            drop(steady);
+            let Some((holder, node)) = refused else { return Ok(changes) };
+            let path = changes.shown_base_path(node);
+            if Instant::now() >= deadline
+                || locks.wait(tid, Some(holder), &path, epoch, deadline).is_err()
+            {
+                let path = show_path(&path);
+                let message = format!(
+                    "{path} is locked by transaction {holder}: try again when it has ended"
+                );
+                return Err(Failure::conflict(message));
+            }
+        }
+    }
+
+    pub(super) fn prepare_adopted(
+        &mut self,
+        kept: Tid,
+        changes: &ChangeSet,
+        rest: Option<Rest>,
+        undoable: bool,
+    ) -> Result<(), Failure> {
+        if changes.is_empty() {
+            if rest.is_none() {
+                kept::remove(&self.shared.state, kept)?;
+                self.shelf.changed(kept);
+            }
+            return Ok(());
+        }
+        let prepared = self.prepare_plan(changes, undoable);
+        let (mut plan, ballast) =
+            prepared.map_err(|refused| refused.or(|clashes| kept::refusal(kept, clashes)))?;
+        plan.adopted = rest.is_none().then_some(kept);
+        self.log(Record::Apply { plan, rest: rest.map(|rest| (kept, rest)) }, ballast)
+    }
+}

@@ -1,0 +1,355 @@
+//! The server's part in one transaction, from its first request to its end.
+
+mod adoption;
+mod merge;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use libtx::services::fs::{Attachment, Base, Change, Fate};
+use libtx::services::lm::{self, Durability};
+use libtx::text::show_path;
+use libtx::{Connection, Failure, Tid, Vote, pause};
+use serde::{Deserialize, Serialize};
+
+use crate::changes::{ChangeSet, Rest};
+use crate::commit::{self, Attempt, Ballast, Plan, Refused, kept};
+use crate::fuse::Session;
+use crate::locks::Key;
+use crate::shelf::Shelf;
+use crate::state::Work;
+use crate::view::{Closed, View};
+use crate::{Shared, format};
+
+const MAX_LOG_TRIES: usize = 10;
+/// A turn lasts for one commit.
+const TURN_PATIENCE: Duration = Duration::from_secs(10 * 60);
+
+pub struct Transaction {
+    shared: Arc<Shared>,
+    shelf: Arc<Shelf>,
+    connection: Connection,
+    work: Work,
+    stage: Stage,
+    /// The view that this one's lies over.
+    parent: Option<Arc<Session>>,
+    /// Its work has been stored as open, and keeps its locks.
+    stays_open: bool,
+}
+
+enum Stage {
+    Serving {
+        session: Arc<Session>,
+        wanted: Attachment,
+    },
+    Adopted {
+        kept: Tid,
+        changes: ChangeSet,
+        rest: Option<Rest>,
+        undoable: bool,
+    },
+    Prepared {
+        record: Record,
+        ballast: Ballast,
+        attempt: Attempt,
+    },
+    /// Nothing more is to be done, but the log still has the record.
+    Applied,
+    /// Nothing is in the log.
+    Idle,
+}
+
+/// What the log holds for a prepared transaction.
+#[derive(Serialize, Deserialize)]
+pub enum Record {
+    /// `rest` is what stays of the kept work from which the plan takes a part.
+    Apply {
+        plan: Plan,
+        rest: Option<(Tid, Rest)>,
+    },
+    Merge {
+        into: Tid,
+        changes: ChangeSet,
+    },
+}
+
+impl Record {
+    pub fn volumes(&self) -> Vec<PathBuf> {
+        match self {
+            Self::Apply { plan, .. } => plan.volumes(),
+            Self::Merge { changes, .. } => {
+                changes.volumes.iter().map(|root| root.path.clone().into()).collect()
+            }
+        }
+    }
+
+    /// The kept work that it changes.
+    pub fn kept(&self) -> Option<Tid> {
+        match self {
+            Self::Apply { plan, rest } => plan.adopted.or(rest.as_ref().map(|(kept, _)| *kept)),
+            Self::Merge { into, .. } => Some(*into),
+        }
+    }
+}
+
+impl Transaction {
+    pub fn new(
+        tid: Tid,
+        shared: &Arc<Shared>,
+        shelf: &Arc<Shelf>,
+        connection: &Connection,
+    ) -> Self {
+        Self {
+            shared: shared.clone(),
+            shelf: shelf.clone(),
+            connection: connection.clone(),
+            work: Work::new(shared.state.clone(), tid),
+            stage: Stage::Idle,
+            parent: None,
+            stays_open: false,
+        }
+    }
+
+    pub fn serve(
+        &mut self,
+        session: Arc<Session>,
+        parent: Option<Arc<Session>>,
+        wanted: Attachment,
+    ) {
+        (self.stage, self.parent) = (Stage::Serving { session, wanted }, parent);
+    }
+
+    pub fn recover(&mut self, record: Record) {
+        self.stage =
+            Stage::Prepared { record, ballast: Ballast::default(), attempt: Attempt::Again };
+    }
+
+    pub fn changes(&self) -> Vec<Change> {
+        match &self.stage {
+            Stage::Serving { session, .. } => {
+                session.enter(|view| view.changes().summary()).unwrap_or_default()
+            }
+            Stage::Adopted { changes, .. }
+            | Stage::Prepared { record: Record::Merge { changes, .. }, .. } => changes.summary(),
+            Stage::Prepared { record: Record::Apply { plan, .. }, .. } => plan.summary(),
+            Stage::Applied | Stage::Idle => Vec::new(),
+        }
+    }
+
+    /// After any vote but `Recoverable`, only [`end`](Self::end) remains.
+    pub fn prepare(&mut self) -> Vote {
+        pause::point("fs-preparing");
+        let prepared = match std::mem::replace(&mut self.stage, Stage::Idle) {
+            Stage::Serving { session, wanted } => self.prepare_served(&session, wanted),
+            Stage::Adopted { kept, changes, rest, undoable } => {
+                self.prepare_adopted(kept, &changes, rest, undoable)
+            }
+            _ => Ok(()),
+        };
+        match (prepared, &self.stage) {
+            (Err(failure), _) => Vote::Abort(failure),
+            (Ok(()), Stage::Prepared { .. }) => Vote::Recoverable,
+            (Ok(()), _) => Vote::ReadOnly,
+        }
+    }
+
+    fn prepare_served(&mut self, session: &Session, wanted: Attachment) -> Result<(), Failure> {
+        let into = if let Base::Open(into) = wanted.base { Some(into) } else { None };
+        let Closed { changes, .. } =
+            self.close(session, |this, is_serializable| match wanted.base {
+                Base::Parent(_) => {
+                    Err(Failure::mistake("a view over a parent needs a child transaction"))
+                }
+                _ if is_serializable || into.is_some() => this.take_turn(into),
+                _ => Ok(()),
+            })?;
+        match (wanted.fate, into) {
+            (Fate::StayOpen { name }, _) => {
+                kept::keep_open(&mut self.work, changes, &wanted.label, name)?;
+                self.stays_open = true;
+                Ok(())
+            }
+            _ if changes.is_empty() => Ok(()),
+            (Fate::Apply, Some(into)) => self.prepare_merge(into, changes),
+            (Fate::Apply, None) => match self.prepare_plan(&changes, wanted.undoable) {
+                Ok((plan, ballast)) => self.log(Record::Apply { plan, rest: None }, ballast),
+                Err(refused) => Err(refused
+                    .or(|clashes| kept::keep(&mut self.work, changes, &wanted.label, clashes))),
+            },
+        }
+    }
+
+    /// Ends the view, if the transaction may commit. `first` runs before its reads are checked.
+    fn close(
+        &mut self,
+        session: &Session,
+        first: impl FnOnce(&Self, bool) -> Result<(), Failure>,
+    ) -> Result<Closed, Failure> {
+        session.drain();
+        let is_serializable = session.enter(|view| view.is_serializable()) == Ok(true);
+        let checked =
+            session.doomed().map_or_else(|| first(self, is_serializable), Err).and_then(|()| {
+                let stale =
+                    is_serializable.then(|| session.enter(View::first_stale_read).ok()?).flatten();
+                stale.map_or(Ok(()), |path| Err(changed_since(&path, "was read")))
+            });
+        let closed = session.close().expect("it was being served");
+        checked.and(session.doomed().map_or(Ok(closed), Err))
+    }
+
+    fn take_turn(&self, among: Option<Tid>) -> Result<(), Failure> {
+        let (key, deadline) = (Key::Turn(among), Instant::now() + TURN_PATIENCE);
+        self.shared.locks.take(self.work.tid, &key, deadline, Path::new("")).map_err(|holder| {
+            Failure::conflict(format!(
+                "transaction {holder} has to commit first, and has not: run it again"
+            ))
+        })
+    }
+
+    fn prepare_plan(
+        &mut self,
+        changes: &ChangeSet,
+        _undoable: bool,
+    ) -> Result<(Plan, Ballast), Refused> {
+        commit::prepare(changes, &mut self.work, &self.shared)
+    }
+
+    fn log(&mut self, record: Record, ballast: Ballast) -> Result<(), Failure> {
+        let bytes = format::encode(&record);
+        // From here on the record may be in the log, whatever the answer.
+        self.stage = Stage::Prepared { record, ballast, attempt: Attempt::First };
+        lm::append(&self.connection, self.work.tid, &bytes, Durability::Written)?.wait()?;
+        pause::point("fs-prepared");
+        Ok(())
+    }
+
+    /// After a failure this may be called again. After success, only [`end`](Self::end) remains.
+    pub fn commit(&mut self) -> Result<(), Failure> {
+        match std::mem::replace(&mut self.stage, Stage::Applied) {
+            Stage::Prepared { mut record, ballast, mut attempt } => {
+                drop(ballast);
+                if let Err(failure) = self.carry_out(&mut record, &mut attempt) {
+                    let attempt = if attempt == Attempt::Forced { Attempt::Again } else { attempt };
+                    self.stage = Stage::Prepared { record, ballast: Ballast::default(), attempt };
+                    return Err(failure);
+                }
+                pause::point("fs-synced");
+            }
+            Stage::Applied => {}
+            _ => unreachable!("only what has prepared is told to commit"),
+        }
+        // Later changes to these files must never meet a redo of this record, so this is forced.
+        self.release_record(Durability::Forced)?;
+        pause::point("fs-released");
+        Ok(())
+    }
+
+    fn carry_out(&mut self, record: &mut Record, attempt: &mut Attempt) -> Result<(), Failure> {
+        let kept = record.kept();
+        let (plan, rest) = match record {
+            Record::Merge { into, changes } => {
+                *attempt = Attempt::Again;
+                return self.merge(*into, changes);
+            }
+            Record::Apply { plan, rest } => (plan, rest),
+        };
+        let state = self.shared.state.clone();
+        let mut apply = || {
+            // This comes first so that no file arrives in a volume with a second name in kept work.
+            rest.iter()
+                .try_for_each(|(kept, rest)| kept::update(&state, *kept, &rest.changes, &[]))?;
+            commit::apply(plan, &mut self.work, &self.shared, attempt)?;
+            let Some((kept, rest)) = rest.as_mut().filter(|(_, rest)| !rest.unknown.is_empty())
+            else {
+                return Ok(());
+            };
+            kept::complete(rest)?;
+            kept::update(&state, *kept, &rest.changes, &[])
+        };
+        let applied = apply();
+        kept.into_iter().for_each(|kept| self.shelf.changed(kept));
+        self.shared.locks.end_turn(self.work.tid);
+        applied
+    }
+
+    fn release_record(&mut self, durability: Durability) -> Result<(), Failure> {
+        let release = || lm::release(&self.connection, self.work.tid, durability)?.wait();
+        let mut released = release();
+        for _ in 1..MAX_LOG_TRIES {
+            if released.as_ref().is_err_and(libtx::Error::is_crash) {
+                released = release();
+            }
+        }
+        released?;
+        self.stage = Stage::Idle;
+        Ok(())
+    }
+
+    /// The volumes that a commit has still to change, and whether it may have started on them.
+    pub fn unfinished(&self) -> Option<(Vec<PathBuf>, bool)> {
+        let Stage::Prepared { record, attempt, .. } = &self.stage else { return None };
+        Some((
+            record.volumes(),
+            *attempt != Attempt::First && matches!(record, Record::Apply { .. }),
+        ))
+    }
+
+    /// Lets the next attempt at commit overwrite outside edits.
+    pub fn force(&mut self) {
+        if let Stage::Prepared { attempt, .. } = &mut self.stage {
+            *attempt = Attempt::Forced;
+        }
+    }
+
+    /// Has the next attempt at commit leave the volumes alone, if none has touched them or if
+    /// `force` accepts that they stay half changed.
+    pub fn give_up(&mut self, force: bool) -> Result<(), Failure> {
+        let tid = self.work.tid;
+        let begun = match &self.stage {
+            _ if force => false,
+            Stage::Prepared { attempt: Attempt::First, .. } => false,
+            Stage::Prepared { record: Record::Apply { plan, .. }, .. } => {
+                commit::has_begun(plan, &self.work)?
+            }
+            _ => true,
+        };
+        if begun {
+            return Err(Failure::mistake(format!(
+                "part of transaction {tid} may have reached its volumes: `txn commit --force {tid}` \
+                 finishes it, and `txn abort --force {tid}` leaves them as they are now"
+            )));
+        }
+        self.stage = Stage::Applied;
+        Ok(())
+    }
+
+    /// Drops all that is left. Unless it has committed, that aborts it.
+    pub fn end(&mut self) {
+        let released = match &self.stage {
+            Stage::Serving { session, .. } => {
+                session.close();
+                Ok(())
+            }
+            // Were the record to come back after a power cut, it would be presumed aborted again.
+            Stage::Prepared { .. } => self.release_record(Durability::Written),
+            Stage::Adopted { .. } | Stage::Applied | Stage::Idle => Ok(()),
+        };
+        (self.stage, self.parent) = (Stage::Idle, None);
+        let tid = self.work.tid;
+        for failure in
+            [released, commit::clean_up(&mut self.work)].into_iter().filter_map(Result::err)
+        {
+            eprintln!("fs: after transaction {tid}: {failure}");
+        }
+        self.shared.advisory.release(tid);
+        if self.stays_open { self.shelf.changed(tid) } else { self.shared.locks.release(tid) }
+    }
+}
+
+fn changed_since(path: &Path, event: &str) -> Failure {
+    Failure::conflict(format!(
+        "not committed: {} has changed since it {event}: run it again",
+        show_path(path)
+    ))
+}
