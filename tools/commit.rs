@@ -1,30 +1,53 @@
-//! `txn commit`: commits kept work, or finishes a commit that could not be applied.
+//! `txn commit`: commits open or kept work, or part of it, or finishes a commit that could not be applied.
 
 use libtx::services::fs;
 use libtx::services::tm::{self, State};
 use libtx::{Connection, Failure, Result, Tid, Transaction};
 
+use crate::support::selection::Selection;
 use crate::support::target::{self, Target};
 use crate::support::{self, exit, fitness, process};
 
-pub fn run(target: target::Argument, force: bool) -> Result<u8> {
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    target: target::Argument,
+    #[command(flatten)]
+    selection: Selection,
+    /// Overwrite edits that were made outside the transaction
+    #[arg(long)]
+    force: bool,
+    /// Keep no history, so that `txn undo` cannot take this commit back
+    #[arg(long)]
+    no_undo: bool,
+}
+
+pub fn run(Options { target, selection, force, no_undo }: Options) -> Result<u8> {
     let node = support::node()?;
     let connection = fitness::connect(&node)?;
     match target::find(&connection, target)? {
         Target::Kept(kept) => {
+            let mut only = None;
+            if !selection.is_whole() {
+                let changes = fs::changes(&connection, kept.tid)?;
+                only = Some(selection.choose(&changes, &support::root_of(&kept.volumes))?);
+            }
             let transaction = Transaction::begin(&node, &connection, &kept.label)?;
             let tid = transaction.tid();
             fs::adopt(
                 &connection,
                 tid,
                 kept.tid,
-                &fs::Adoption { force, undoable: true, only: None },
+                &fs::Adoption { force, undoable: !no_undo, only },
             )?;
             process::hold_signals()?;
             exit::after_commit(tid, transaction.commit()?, 0)
         }
         Target::Open(open) => {
             let refusal = match open.state {
+                State::Unfinished(_) if !selection.is_whole() || no_undo => {
+                    "is decided, and can only be finished as it was begun".into()
+                }
                 State::Unfinished(_) => {
                     if force {
                         fs::force(&connection, open.tid)?;

@@ -1,10 +1,13 @@
 //! The `txn` command. Each verb has a file of its own, and `support` holds what they share.
 
 mod abort;
+mod begin;
 mod commit;
+mod completions;
 mod diff;
 mod doctor;
 mod list;
+mod manual;
 mod node;
 mod recover;
 mod run;
@@ -16,6 +19,7 @@ mod stop;
 mod support;
 
 use std::env;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -30,21 +34,17 @@ use crate::support::{exit, target};
 enum Verb {
     /// Run a command, and commit its changes only if it succeeds
     Run(run::Options),
-    /// List transactions that are running, kept or unfinished
+    /// Open a named transaction, for `txn run --in` to add to
+    Begin(begin::Options),
+    /// List transactions that are running, open, kept or unfinished
     List(Format),
     /// List the paths that a transaction changes
     Status(status::Options),
     /// Print a transaction's changes as a patch that `git apply` accepts
     Diff(target::Argument),
-    /// Commit kept work, or finish an unfinished commit
-    Commit {
-        #[command(flatten)]
-        target: target::Argument,
-        /// Overwrite edits that were made outside the transaction
-        #[arg(long)]
-        force: bool,
-    },
-    /// Abort a running transaction, or drop kept work
+    /// Commit open or kept work, or part of it, or finish an unfinished commit
+    Commit(commit::Options),
+    /// Abort a running transaction, or drop open or kept work
     Abort(abort::Options),
     /// Start the node, which other verbs do when they need it
     Start,
@@ -58,6 +58,17 @@ enum Verb {
     Recover,
     /// Check that transactions can work here, and say how to mend what cannot
     Doctor(Format),
+    /// Print a completion script for a shell
+    Completions { shell: completions::Shell },
+    /// Write the man pages into a directory, such as ~/.local/share/man/man1
+    Manual {
+        /// Where to write them; it is created if need be
+        #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+        directory: PathBuf,
+    },
+    /// List transactions for a completion script
+    #[command(hide = true)]
+    Candidates,
     /// Be one process of the node
     #[command(hide = true)]
     Node { name: String },
@@ -85,10 +96,11 @@ impl Verb {
     fn carry_out(self) -> libtx::Result<u8> {
         match self {
             Self::Run(options) => run::run(options),
+            Self::Begin(options) => begin::run(options),
             Self::List(format) => list::run(format),
             Self::Status(options) => status::run(options),
             Self::Diff(target) => diff::run(target),
-            Self::Commit { target, force } => commit::run(target, force),
+            Self::Commit(options) => commit::run(options),
             Self::Abort(options) => abort::run(options),
             Self::Start => start::run(),
             Self::Stop => stop::run(),
@@ -96,6 +108,9 @@ impl Verb {
             Self::Stats(format) => stats::run(format),
             Self::Recover => recover::run(),
             Self::Doctor(format) => doctor::run(format),
+            Self::Completions { shell } => completions::run(shell),
+            Self::Manual { directory } => manual::run(&directory),
+            Self::Candidates => completions::print_candidates(),
             Self::Node { name } => node::run(&name),
         }
     }

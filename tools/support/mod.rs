@@ -7,6 +7,7 @@ pub mod json;
 pub mod output;
 pub mod pager;
 pub mod process;
+pub mod selection;
 pub mod target;
 
 use std::env;

@@ -44,14 +44,16 @@ pub fn print_table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) 
     print(table(&rows.into_iter().collect::<Vec<_>>()))
 }
 
-pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
-    let widest = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let widths: Vec<usize> = (0..N - 1).map(widest).collect();
-    let line = |row: &[String; N]| {
+/// Aligns `rows`, which all have the same number of cells.
+pub fn table<Row: AsRef<[String]>>(rows: &[Row]) -> String {
+    let last = rows.first().map_or(0, |row| row.as_ref().len() - 1);
+    let widest = |column: usize| rows.iter().map(|row| row.as_ref()[column].chars().count()).max();
+    let widths: Vec<usize> = (0..last).filter_map(widest).collect();
+    let line = |row: &[String]| {
         let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  "));
-        tame(&(cells.collect::<String>() + &row[N - 1])) + "\n"
+        tame(&(cells.collect::<String>() + &row[last])) + "\n"
     };
-    rows.iter().map(line).collect()
+    rows.iter().map(|row| line(row.as_ref())).collect()
 }
 
 /// Whether `character` could steer a terminal.
