@@ -1,72 +1,119 @@
-//! `txn list`: the transactions that are running, kept or unfinished.
+//! `txn list`: the transactions that are running, open, kept or unfinished.
 
 use std::iter;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use libtx::Result;
+use libtx::services::fs::{self, Wait};
 use libtx::services::tm::State;
+use libtx::text::show_path;
+use libtx::{Result, Tid};
 use serde_json::{Value, json};
 
 use crate::support::output::{self, Format};
 use crate::support::target::{self, Target};
-use crate::support::{self, duration};
+use crate::support::{self, duration, json};
 
 struct Entry {
-    id: u64,
+    tid: Tid,
+    name: Option<String>,
     state: &'static str,
     command: String,
     since: SystemTime,
     pid: Option<i32>,
+    parent: Option<Tid>,
     reason: Option<String>,
+    waits: Vec<Wait>,
 }
 
 pub fn run(format: Format) -> Result<u8> {
-    let entries: Vec<Entry> = target::all(&support::connect()?)?.into_iter().map(entry).collect();
+    let connection = support::connect()?;
+    let mut entries: Vec<Entry> = target::all(&connection)?.into_iter().map(Entry::of).collect();
+    let waits = fs::waits(&connection)?;
+    for entry in &mut entries {
+        entry.waits.extend(waits.iter().filter(|wait| wait.waiter == entry.tid).cloned());
+    }
     if format.json {
         return output::print_json(entries.iter().map(Entry::to_json).collect::<Value>());
     }
     if entries.is_empty() {
         return Ok(0);
     }
-    let heading = ["TX", "STATE", "AGE", "PID", "COMMAND"].map(String::from);
-    output::print_table(iter::once(heading).chain(entries.into_iter().map(Entry::into_row)))
-}
-
-fn entry(target: Target) -> Entry {
-    let id = target.tid().number();
-    match target {
-        Target::Kept(kept) => {
-            let reason = kept.reason;
-            Entry { id, state: "kept", command: kept.label, since: kept.since, pid: None, reason }
-        }
-        Target::Open(open) => {
-            let (state, reason) = match open.state {
-                State::Running => ("running", None),
-                State::Doomed(failure) => ("doomed", Some(failure.message)),
-                State::Committing => ("committing", None),
-                State::Aborting => ("aborting", None),
-                State::Unfinished(failure) => ("unfinished", Some(failure.message)),
-            };
-            Entry { id, state, command: open.label, since: open.began, pid: open.owner_pid, reason }
-        }
-    }
+    let heading = ["TX", "NAME", "STATE", "AGE", "PID", "PARENT", "WAITS FOR", "COMMAND"];
+    let rows: Vec<_> = entries.into_iter().map(Entry::into_row).collect();
+    let is_used = |&column: &usize| rows.iter().any(|row| row[column].is_some());
+    let columns: Vec<usize> = (0..heading.len()).filter(is_used).collect();
+    let rows = iter::once(heading.map(|title| Some(title.into()))).chain(rows);
+    let rows = rows.map(|mut row| {
+        columns.iter().map(|&column| row[column].take().unwrap_or("-".into())).collect::<Vec<_>>()
+    });
+    output::print(output::table(&rows.collect::<Vec<_>>()))
 }
 
 impl Entry {
+    fn of(target: Target) -> Self {
+        match target {
+            Target::Kept(kept) => Self {
+                tid: kept.tid,
+                name: kept.name,
+                state: if kept.open { "open" } else { "kept" },
+                command: kept.label,
+                since: kept.since,
+                pid: None,
+                parent: None,
+                reason: kept.reason,
+                waits: Vec::new(),
+            },
+            Target::Open(open) => {
+                let (state, reason) = match open.state {
+                    State::Running => ("running", None),
+                    State::Doomed(failure) => ("doomed", Some(failure.message)),
+                    State::Committing => ("committing", None),
+                    State::Aborting => ("aborting", None),
+                    State::Unfinished(failure) => ("unfinished", Some(failure.message)),
+                };
+                Self {
+                    tid: open.tid,
+                    name: None,
+                    state,
+                    command: open.label,
+                    since: open.began,
+                    pid: open.owner_pid,
+                    parent: open.parent,
+                    reason,
+                    waits: Vec::new(),
+                }
+            }
+        }
+    }
+
     fn to_json(&self) -> Value {
+        let wait =
+            |wait: &Wait| json!({"id": wait.holder.number(), "path": json::name(&wait.path)});
         json!({
-            "id": self.id,
+            "id": self.tid.number(),
+            "name": self.name,
             "state": self.state,
             "command": self.command,
             "since": self.since.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
             "pid": self.pid,
+            "parent": self.parent.map(Tid::number),
             "reason": self.reason,
+            "waits_for": self.waits.iter().map(wait).collect::<Value>(),
         })
     }
 
-    fn into_row(self) -> [String; 5] {
-        let age = duration::show_roughly(self.since.elapsed().unwrap_or_default());
-        let pid = self.pid.map_or("-".into(), |pid| pid.to_string());
-        [self.id.to_string(), self.state.into(), age, pid, self.command]
+    fn into_row(self) -> [Option<String>; 8] {
+        let wait = |wait: &Wait| format!("{} ({})", wait.holder, show_path(wait.path.as_ref()));
+        let waits = self.waits.iter().map(wait).collect::<Vec<_>>().join(", ");
+        [
+            Some(self.tid.to_string()),
+            self.name,
+            Some(self.state.into()),
+            Some(duration::show_roughly(self.since.elapsed().unwrap_or_default())),
+            self.pid.map(|pid| pid.to_string()),
+            self.parent.map(|parent| parent.to_string()),
+            Some(waits).filter(|waits| !waits.is_empty()),
+            Some(self.command),
+        ]
     }
 }
