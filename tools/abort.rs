@@ -1,8 +1,8 @@
-//! `txn abort`: aborts a running transaction, or drops kept work.
+//! `txn abort`: aborts a running transaction, or drops open or kept work.
 
 use libtx::services::fs;
 use libtx::services::tm::{self, State, Summary};
-use libtx::{Failure, Outcome, Result};
+use libtx::{Failure, Outcome, Result, Tid};
 
 use crate::commit;
 use crate::support::{self, target, target::Target};
@@ -19,14 +19,21 @@ pub struct Options {
 pub fn run(Options { target, force }: Options) -> Result<u8> {
     let connection = support::connect()?;
     match target::find(&connection, target)? {
-        Target::Kept(kept) => fs::discard(&connection, kept.tid, force).map(|()| 0),
+        Target::Kept(kept) => {
+            for (tid, _) in
+                fs::joined(&connection)?.into_iter().filter(|&(_, work)| work == kept.tid)
+            {
+                // If it has committed meanwhile, it did so into the work that is dropped next.
+                tm::abort(&connection, tid, Some(by_request(kept.tid)))?;
+            }
+            fs::discard(&connection, kept.tid, force).map(|()| 0)
+        }
         Target::Open(Summary { tid, state: State::Unfinished(_), .. }) => {
             fs::discard(&connection, tid, force)?;
             commit::settle(&connection, tid)
         }
         Target::Open(Summary { tid, .. }) => {
-            let why = Failure::fault(format!("not committed: `txn abort {tid}` was run"));
-            let refusal = match tm::abort(&connection, tid, Some(why))? {
+            let refusal = match tm::abort(&connection, tid, Some(by_request(tid)))? {
                 Outcome::Aborted(Some(_)) => return Ok(0),
                 // The manager presumes this of whatever it has forgotten, commits included.
                 Outcome::Aborted(None) => "ended by itself meanwhile",
@@ -35,4 +42,8 @@ pub fn run(Options { target, force }: Options) -> Result<u8> {
             Err(Failure::mistake(format!("too late: transaction {tid} {refusal}")).into())
         }
     }
+}
+
+fn by_request(tid: Tid) -> Failure {
+    Failure::fault(format!("not committed: `txn abort {tid}` was run"))
 }

@@ -1,5 +1,6 @@
 //! `txn list`: the transactions that are running, open, kept or unfinished.
 
+use std::collections::HashMap;
 use std::iter;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -29,7 +30,9 @@ pub fn run(format: Format) -> Result<u8> {
     let connection = support::connect()?;
     let mut entries: Vec<Entry> = target::all(&connection)?.into_iter().map(Entry::of).collect();
     let waits = fs::waits(&connection)?;
+    let joined: HashMap<Tid, Tid> = fs::joined(&connection)?.into_iter().collect();
     for entry in &mut entries {
+        entry.parent = entry.parent.or(joined.get(&entry.tid).copied());
         entry.waits.extend(waits.iter().filter(|wait| wait.waiter == entry.tid).cloned());
     }
     if format.json {

@@ -29,6 +29,7 @@ pub enum Request {
         side: Side,
     },
     Waits,
+    Joined,
     Force {
         tid: Tid,
     },
@@ -208,6 +209,11 @@ pub fn inspect(
 
 pub fn waits(connection: &Connection) -> Result<Vec<Wait>> {
     bulk::wait(connection.send(NAME, None, &Request::Waits, &[])?)
+}
+
+/// The transactions that are adding to [open](Kept::open) work, each with that work.
+pub fn joined(connection: &Connection) -> Result<Vec<(Tid, Tid)>> {
+    bulk::wait(connection.send(NAME, None, &Request::Joined, &[])?)
 }
 
 /// Lets the next attempt to finish an unfinished commit overwrite outside edits.

@@ -264,6 +264,12 @@ impl Server {
         Ok(kept.map(|kept| kept.volumes).unwrap_or_default())
     }
 
+    fn joined(&self) -> Vec<(Tid, Tid)> {
+        let table = self.table.lock();
+        let rows = table.iter().filter(|(_, row)| !matches!(row.standing, Standing::Adopting));
+        rows.filter_map(|(&tid, row)| Some((tid, row.kept?))).collect()
+    }
+
     fn wait_until_recovered(&self) {
         let is_recovering = |row: &Row| matches!(row.standing, Standing::Recovering);
         self.recovered
@@ -369,6 +375,7 @@ impl Service for Server {
                 nothing => request.respond(nothing.map(|_| None::<u32>)),
             },
             Ok(Ask::Waits) => bulk::respond(request, Ok(self.shared.locks.waits())),
+            Ok(Ask::Joined) => bulk::respond(request, Ok(self.joined())),
             Ok(Ask::Counters) => request.respond(Ok(self.counters())),
             Err(failure) => request.fail(failure),
         }
