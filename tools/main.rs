@@ -12,6 +12,8 @@ mod node;
 mod recover;
 mod run;
 mod servers;
+#[path = "../shell/helper/mod.rs"]
+mod shell_helper;
 mod start;
 mod stats;
 mod status;
@@ -72,6 +74,9 @@ enum Verb {
     /// Be one process of the node
     #[command(hide = true)]
     Node { name: String },
+    /// Own the transactions of a shell
+    #[command(hide = true)]
+    ShellHelper(shell_helper::Options),
 }
 
 fn main() -> ExitCode {
@@ -112,6 +117,7 @@ impl Verb {
             Self::Manual { directory } => manual::run(&directory),
             Self::Candidates => completions::print_candidates(),
             Self::Node { name } => node::run(&name),
+            Self::ShellHelper(options) => shell_helper::run(options),
         }
     }
 }

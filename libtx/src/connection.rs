@@ -260,7 +260,7 @@ impl AsFd for Connection {
     }
 }
 
-fn readable_within(socket: BorrowedFd, time: Duration) -> bool {
+pub(crate) fn readable_within(socket: BorrowedFd, time: Duration) -> bool {
     let deadline = Instant::now() + time;
     loop {
         let timeout = PollTimeout::try_from(deadline - Instant::now()).unwrap_or(PollTimeout::MAX);

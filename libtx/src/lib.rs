@@ -19,6 +19,8 @@ mod server;
 pub mod services;
 #[doc(hidden)]
 pub mod socket;
+#[doc(hidden)]
+pub mod starter;
 pub mod text;
 mod tid;
 mod transaction;

@@ -22,7 +22,7 @@ use nix::unistd::{Pid, User, geteuid};
 
 use crate::text::show_path;
 use crate::wire::ToBroker;
-use crate::{Connection, Error, Failure, Result, durable, mounts};
+use crate::{Connection, Error, Failure, Result, durable, mounts, starter};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// Longer than the broker gives a server to exit.
@@ -66,6 +66,10 @@ impl Node {
     /// Names the `txn` program that starts the node. By default it is sought in `PATH`.
     pub fn started_by(self, program: impl Into<PathBuf>) -> Self {
         Self { program: program.into(), ..self }
+    }
+
+    pub(crate) fn with_home(&self, home: PathBuf) -> Self {
+        Self { home, program: self.program.clone() }
     }
 
     pub fn home(&self) -> &Path {
@@ -207,6 +211,10 @@ impl Node {
             let message = "a node cannot start inside a transaction: run `txn start` outside it";
             return Err(Failure::mistake(message).into());
         }
+        if let Some(starter) = starter::find()? {
+            drop(lock);
+            return starter::ask(&starter, &self.home);
+        }
         if let Ok((_, limit @ ..MIN_OPEN_FILES)) = getrlimit(Resource::RLIMIT_NOFILE) {
             return Err(Failure::mistake(format!(
                 "a node needs {MIN_OPEN_FILES} open files, and `ulimit -Hn` allows {limit}: \
@@ -247,13 +255,13 @@ fn private_log(path: &Path) -> io::Result<File> {
 }
 
 /// The address goes through a descriptor, because a socket's path may hold only 107 bytes.
-fn new_socket(home: &File) -> nix::Result<(OwnedFd, UnixAddr)> {
+pub(crate) fn new_socket(home: &File) -> nix::Result<(OwnedFd, UnixAddr)> {
     let address = UnixAddr::new(format!("/proc/self/fd/{}/socket", home.as_raw_fd()).as_str())?;
     let flags = SockFlag::SOCK_CLOEXEC;
     Ok((socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?, address))
 }
 
-fn listen(home: &Path, directory: &File) -> io::Result<OwnedFd> {
+pub(crate) fn listen(home: &Path, directory: &File) -> io::Result<OwnedFd> {
     match fs::remove_file(home.join("socket")) {
         Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
         _ => {}

@@ -7,7 +7,7 @@
 //! A child that fails sends a [`Failure`] and exits. One whose parent hangs up just exits.
 
 use std::ffi::{CString, OsString};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -15,20 +15,17 @@ use std::{env, io, iter};
 
 use libtx::services::fs::{self, Attachment};
 use libtx::services::taskmaster;
-use libtx::{Error, Failure, Result, Tid, Transaction, socket, text, wire};
+use libtx::{Error, Failure, Result, Tid, Transaction, text};
 use nix::errno::Errno;
 use nix::unistd::{execvp, execvpe};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use txn_taskmaster::members::Members;
 use txn_taskmaster::view::Namespace;
 use txn_taskmaster::volumes::Plan;
 
+use crate::support::line::Line;
 use crate::support::{exit, process};
-
-/// Room for the longest [`Failure`].
-const MAX_MESSAGE_BYTES: usize = 17 * 1024;
 
 /// Comes with the mount namespace, and then the FUSE channels.
 #[derive(Serialize, Deserialize)]
@@ -153,37 +150,4 @@ fn execute(command: &[OsString], updates: &[(&str, PathBuf)]) -> (u8, Failure) {
         _ => (exit::CANNOT_EXECUTE, errno.desc()),
     };
     (code, Failure::mistake(format!("cannot run {}: {cause}", text::show(name))))
-}
-
-/// One end of the socket between the two.
-struct Line(OwnedFd);
-
-impl Line {
-    /// For messages that are lost only if the other side has died, which shows in other ways.
-    fn post<T: Serialize>(&self, message: Result<T, Failure>) {
-        self.send(message, &[]).ok();
-    }
-
-    fn send<T: Serialize>(
-        &self,
-        message: Result<T, Failure>,
-        descriptors: &[OwnedFd],
-    ) -> Result<()> {
-        let descriptors: Vec<_> = descriptors.iter().map(AsFd::as_fd).collect();
-        let sent = socket::send(self.0.as_fd(), &wire::encode(&message), &descriptors);
-        sent.map_err(Error::io("cannot hand over the transaction's mounts"))
-    }
-
-    fn receive<T: DeserializeOwned>(&self) -> Result<(T, Vec<OwnedFd>)> {
-        let mut buffer = vec![0; MAX_MESSAGE_BYTES];
-        match socket::receive(self.0.as_fd(), &mut buffer) {
-            Ok((0, _)) | Err(Errno::ECONNRESET) => {
-                Err(Failure::fault("the command's process was killed before it started").into())
-            }
-            Ok((length, descriptors)) => {
-                Ok((wire::decode::<Result<T, Failure>>(&buffer[..length])??, descriptors))
-            }
-            Err(errno) => Err(Error::io("cannot take over the transaction's mounts")(errno)),
-        }
-    }
 }

@@ -4,7 +4,7 @@
 //! caller. It stays outside the transaction, owns it, and stands in for the command towards the
 //! caller: it stops when the command stops, and ends as the command ended.
 
-mod explain;
+pub mod explain;
 mod launch;
 mod supervise;
 mod terminal;

@@ -4,6 +4,7 @@ pub mod duration;
 pub mod exit;
 pub mod fitness;
 pub mod json;
+pub mod line;
 pub mod output;
 pub mod pager;
 pub mod process;

@@ -79,6 +79,17 @@ pub fn spawn(command: &mut Command) -> io::Result<Child> {
     unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) }.spawn()
 }
 
+/// Closes all but the standard descriptors. This must come before anything is opened.
+pub fn close_inherited() {
+    // SAFETY: nothing in this process owns a descriptor yet.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+}
+
+/// For a child of [`fork`] that goes on running this program.
+pub fn survive_broken_pipes() {
+    set_ignored(libc::SIGPIPE, true);
+}
+
 /// Sends `signal` to a process or, if `target` is negative, to a process group.
 pub fn send(target: i32, signal: c_int) {
     // SAFETY: a plain system call. It fails only if there is nobody left that we may signal.

@@ -7,6 +7,7 @@ pub mod activity;
 mod denial;
 pub mod members;
 mod node_id;
+pub mod owner;
 mod procfs;
 mod server;
 pub mod view;

@@ -3,7 +3,7 @@
 //! A process belongs to a transaction by where it is, not by who started it: it is in the
 //! transaction's mount namespace or sees one of its views. So `setsid` is no way out, while a shell
 //! that has left the namespace outlives the transaction. Descendants of members count too, unless
-//! they have entered another transaction.
+//! they have entered another transaction. A shell that [owns](crate::owner) the transaction does not.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -19,6 +19,7 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{Signal, pidfd_send_signal};
 
 use crate::activity::Activity;
+use crate::owner;
 use crate::procfs::{self, NamespaceId, Process};
 
 /// On a busy machine there may always be some process that exits before it can be looked at.
@@ -53,6 +54,8 @@ enum Place {
     Inside,
     Outside,
     OtherTransaction,
+    /// Inside, but spared.
+    Owner,
 }
 
 /// Processes by [`Process::key`], and so oldest first.
@@ -127,7 +130,10 @@ impl Members {
         let mut killed = Vec::new();
         let mut first_round = true;
         loop {
-            let (processes, complete) = self.survey(&known)?;
+            let (mut processes, mut complete) = self.survey(&known)?;
+            if !first_round {
+                complete |= drop_latecomers(&mut processes, &known);
+            }
             let (inside, descendants) = sort_out(processes);
             if inside.is_empty() && (complete || !self.catch_newborns(&mut known)?) {
                 return Ok(known);
@@ -200,6 +206,21 @@ impl Members {
 
     /// `None` if the process is exiting. It has then closed its files already.
     fn place(&self, process: &Process, own_namespace: NamespaceId) -> io::Result<Option<Place>> {
+        let tid = match self.views {
+            Views::OfTransaction(tid) => Some(tid),
+            Views::OfNode(_) => None,
+        };
+        Ok(match self.whereabouts(process, own_namespace)? {
+            Some(Place::Inside) if owner::outlives(process.pid, tid) => Some(Place::Owner),
+            place => place,
+        })
+    }
+
+    fn whereabouts(
+        &self,
+        process: &Process,
+        own_namespace: NamespaceId,
+    ) -> io::Result<Option<Place>> {
         match process.namespace()? {
             Some(id) if id == own_namespace => return Ok(Some(Place::Outside)),
             Some(id) if self.namespace.as_ref().is_some_and(|(_, ours)| id == *ours) => {
@@ -219,6 +240,21 @@ impl Members {
     }
 }
 
+/// Leaves out what a spared shell has started since `known` were found, and returns whether there
+/// is such a shell. It can start more for ever, and ends them itself when it leaves.
+fn drop_latecomers(processes: &mut Vec<(Process, Place)>, known: &Found) -> bool {
+    let owners = processes.iter().filter(|(_, place)| *place == Place::Owner);
+    let mut parents: Vec<i32> = owners.map(|(owner, _)| owner.pid).collect();
+    let any = !parents.is_empty();
+    while let Some(parent) = parents.pop() {
+        let is_late = |(child, _): &mut (Process, Place)| {
+            child.parent == parent && !known.contains_key(&child.key())
+        };
+        parents.extend(processes.extract_if(.., is_late).map(|(child, _)| child.pid));
+    }
+    any
+}
+
 /// The processes that are inside, and those that are members only by descent from them.
 fn sort_out(processes: Vec<(Process, Place)>) -> (Found, Found) {
     let (mut inside, mut descendants) = (Found::new(), Found::new());
@@ -227,7 +263,7 @@ fn sort_out(processes: Vec<(Process, Place)>) -> (Found, Found) {
         match place {
             Place::Inside => drop(inside.insert(process.key(), process)),
             Place::Outside => children.entry(process.parent).or_default().push(process),
-            Place::OtherTransaction => {}
+            Place::OtherTransaction | Place::Owner => {}
         }
     }
     let mut parents: Vec<(u64, i32)> = inside.keys().copied().collect();

@@ -58,6 +58,11 @@ impl Namespace {
         Ok(Self { mapped_ids })
     }
 
+    /// For a process that had already joined a user namespace of txn's, which maps `mapped_ids`.
+    pub fn within(self, mapped_ids: Option<(u32, u32)>) -> Self {
+        Self { mapped_ids: self.mapped_ids.or(mapped_ids) }
+    }
+
     /// The only user and group that are mapped, if there is a new user namespace.
     pub fn mapped_ids(&self) -> Option<(u32, u32)> {
         self.mapped_ids

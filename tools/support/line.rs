@@ -1,0 +1,43 @@
+//! One end of the socket to a child that makes a transaction's mounts.
+
+use std::os::fd::{AsFd, OwnedFd};
+
+use libtx::{Error, Failure, Result, socket, wire};
+use nix::errno::Errno;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// Room for the longest [`Failure`], and for the longest list of volumes.
+const MAX_MESSAGE_BYTES: usize = wire::MAX_BODY_BYTES;
+
+pub struct Line(pub OwnedFd);
+
+impl Line {
+    /// For messages that are lost only if the other side has died, which shows in other ways.
+    pub fn post<T: Serialize>(&self, message: Result<T, Failure>) {
+        self.send(message, &[]).ok();
+    }
+
+    pub fn send<T: Serialize>(
+        &self,
+        message: Result<T, Failure>,
+        descriptors: &[OwnedFd],
+    ) -> Result<()> {
+        let descriptors: Vec<_> = descriptors.iter().map(AsFd::as_fd).collect();
+        let sent = socket::send(self.0.as_fd(), &wire::encode(&message), &descriptors);
+        sent.map_err(Error::io("cannot hand over the transaction's mounts"))
+    }
+
+    pub fn receive<T: DeserializeOwned>(&self) -> Result<(T, Vec<OwnedFd>)> {
+        let mut buffer = vec![0; MAX_MESSAGE_BYTES];
+        match socket::receive(self.0.as_fd(), &mut buffer) {
+            Ok((0, _)) | Err(Errno::ECONNRESET) => {
+                Err(Failure::fault("the command's process was killed before it started").into())
+            }
+            Ok((length, descriptors)) => {
+                Ok((wire::decode::<Result<T, Failure>>(&buffer[..length])??, descriptors))
+            }
+            Err(errno) => Err(Error::io("cannot take over the transaction's mounts")(errno)),
+        }
+    }
+}
