@@ -17,6 +17,10 @@ pub fn run(name: &str) -> Result<u8> {
             show_in_process_lists(name);
             return txn_kernel::run(&SERVERS).map(|()| 0).map_err(Error::io("the broker failed"));
         }
+        taskmaster::RELAY => {
+            show_in_process_lists(name);
+            return crate::run::relay::run();
+        }
         lm::NAME => txn_lm::run,
         tm::NAME => txn_tm::run,
         fs::NAME => txn_fs::run,

@@ -10,7 +10,6 @@ use std::ffi::{CString, OsString};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 use std::{env, io, iter};
 
 use libtx::services::fs::{self, Attachment};
@@ -18,8 +17,10 @@ use libtx::services::taskmaster;
 use libtx::{Error, Failure, Result, Tid, Transaction, text};
 use nix::errno::Errno;
 use nix::unistd::{execvp, execvpe};
+use rustix::fs::{Access, access};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::{Deserialize, Serialize};
+use txn_taskmaster::confinement::{self, Confinement};
 use txn_taskmaster::members::Members;
 use txn_taskmaster::view::Namespace;
 use txn_taskmaster::volumes::Plan;
@@ -40,10 +41,19 @@ pub struct Child {
 
 impl Child {
     /// Where the environment has a variable in `updates`, the command gets the value given there.
-    pub fn fork(plan: &Plan, command: &[OsString], updates: &[(&str, PathBuf)]) -> Result<Self> {
+    pub fn fork(
+        plan: &Plan,
+        confinement: Option<&Confinement>,
+        command: &[OsString],
+        updates: &[(&str, PathBuf)],
+    ) -> Result<Self> {
         let (pid, socket) = process::fork(|socket| {
             let line = Line(socket);
-            let (code, failure) = match enter(&line, plan) {
+            let (code, failure) = match enter(&line, plan, confinement) {
+                Ok(()) if confinement.is_some() && lost_temporary_directory() => {
+                    let private = ("TMPDIR", confinement::TEMPORARY_DIRECTORY.into());
+                    execute(command, &[updates, &[private]].concat())
+                }
                 Ok(()) => execute(command, updates),
                 Err(error) => (exit::RUN_FAILED, error.into()),
             };
@@ -57,12 +67,12 @@ impl Child {
         self.pid
     }
 
-    /// Has the file server serve the child's views, and the task master watch it.
+    /// Has the file server serve the child's views, and the task master watch it. `attachment`
+    /// is given the ids that the child's user namespace maps.
     pub fn enlist(
         &self,
         transaction: &Transaction,
-        plan: &Plan,
-        lock_wait: Duration,
+        attachment: impl FnOnce(Option<(u32, u32)>) -> Attachment,
     ) -> Result<Members> {
         let (connection, tid) = (transaction.connection(), transaction.tid());
         self.line.post(Ok(tid));
@@ -76,18 +86,8 @@ impl Child {
         let (command, stderr) = (Some(pidfd.as_fd()), io::stderr());
         let watched =
             taskmaster::watch(connection, tid, namespace.as_fd(), command, stderr.as_fd())?;
-        let attachment = Attachment {
-            volumes: plan.volumes().to_vec(),
-            lock_wait,
-            mapped_ids,
-            label: transaction.label().into(),
-            base: fs::Base::Volumes,
-            fate: fs::Fate::Apply,
-            serializable: false,
-            undoable: true,
-        };
         let lent: Vec<_> = channels.iter().map(AsFd::as_fd).collect();
-        let attached = fs::attach(connection, tid, attachment, &lent);
+        let attached = fs::attach(connection, tid, attachment(mapped_ids), &lent);
         drop(channels);
         // An abort would now have the task master report a command that never ran.
         if let Err(error) = watched.wait().and(attached) {
@@ -112,7 +112,7 @@ impl Child {
 }
 
 /// The child's steps into the transaction.
-fn enter(line: &Line, plan: &Plan) -> Result<()> {
+fn enter(line: &Line, plan: &Plan, confinement: Option<&Confinement>) -> Result<()> {
     let namespace =
         Namespace::enter().and_then(|namespace| Ok((namespace.descriptor()?, namespace)));
     // Exiting with a message unread would reset the socket, and lose the failure.
@@ -122,8 +122,15 @@ fn enter(line: &Line, plan: &Plan) -> Result<()> {
     let mounted = Mounted { mapped_ids: namespace.mapped_ids() };
     line.send(Ok(mounted), &iter::once(descriptor).chain(channels).collect::<Vec<_>>())?;
     line.receive::<()>()?;
+    if let Some(confinement) = confinement {
+        confinement.impose(plan)?;
+    }
     views.show()?;
     namespace.drop_capabilities()
+}
+
+fn lost_temporary_directory() -> bool {
+    env::var_os("TMPDIR").is_some_and(|directory| access(directory, Access::WRITE_OK).is_err())
 }
 
 /// Returns only if the command cannot be executed, with a shell's exit code for that.

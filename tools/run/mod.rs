@@ -4,200 +4,131 @@
 //! caller. It stays outside the transaction, owns it, and stands in for the command towards the
 //! caller: it stops when the command stops, and ends as the command ended.
 
+mod attempt;
 pub mod explain;
 mod launch;
+mod options;
+mod retry;
+mod review;
 mod supervise;
 mod terminal;
+mod top;
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
+use std::env;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
-use std::{env, thread};
 
-use libtx::services::{fs, taskmaster};
-use libtx::text::{show, show_path};
-use libtx::{Error, Failure, Result, Transaction, mounts};
-use txn_taskmaster::members::Members;
-use txn_taskmaster::volumes::Plan;
+use libtx::text::show_path;
+use libtx::{Error, Failure, FailureKind, Node, Result, Tid, mounts};
+use txn_taskmaster::confinement::{self, Confinement};
 
-use self::launch::Child;
-use self::supervise::{End, Supervisor};
-use self::terminal::Terminal;
-use crate::support::output::say;
-use crate::support::{self, duration, exit, fitness, process};
+use self::attempt::Verdict;
+pub use self::options::Options;
+use self::review::Questioner;
+pub use self::top::relay;
+use crate::support::{self, process};
 
-/// When the broker or the manager dies, an abort does not wait for the task master. This keeps both
-/// from reporting the same processes.
-const TASKMASTER_GRACE: Duration = Duration::from_millis(200);
-
-#[derive(clap::Args)]
-pub struct Options {
-    /// Cover DIR; may be repeated [default: the working directory]
-    #[arg(short = 'v', value_name = "DIR")]
-    volumes: Vec<PathBuf>,
-    /// Change to DIR before anything else
-    #[arg(short = 'C', value_name = "DIR")]
-    directory: Option<PathBuf>,
-    /// How long to wait for a lock: a number with ms, s, m or h
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration::parse)]
-    lock_wait: Duration,
-    /// When to commit
-    #[arg(long, value_name = "WHEN", default_value = "success")]
-    commit_on: CommitOn,
-    /// The command and its arguments
-    #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
-    command: Vec<OsString>,
-}
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum CommitOn {
-    /// The command exits with status 0
-    Success,
-    /// The command exits with any status, but not by a signal
-    Exit,
+/// What all attempts share.
+struct Job {
+    options: Options,
+    node: Node,
+    parent: Option<Tid>,
+    /// Variables whose values would be wrong for the command.
+    updates: Vec<(&'static str, PathBuf)>,
+    confinement: Option<Confinement>,
+    questioner: Option<Questioner>,
 }
 
 pub fn run(options: Options) -> Result<u8> {
     transact(options).map_err(explain::explain)
 }
 
-fn transact(mut options: Options) -> Result<u8> {
-    let node = support::node()?;
-    let mounts = mounts::own()?;
-    if let Some(tid) = mounts.iter().find_map(|mount| mount.view_of) {
-        return Err(Failure::mistake(format!(
-            "already inside transaction {tid}, and transactions do not nest: \
-             run the command without `txn run` to make it part of that one"
-        ))
-        .into());
+fn transact(options: Options) -> Result<u8> {
+    let (node, mounts) = (support::node()?, mounts::own()?);
+    let questioner = options.ask.then(|| Questioner::open(options.relayed_terminal)).transpose()?;
+    let parent = mounts::innermost(&mounts);
+    if let Some(parent) = parent {
+        check_nesting(&options, parent, confinement::is_confined(&mounts))?;
+        if options.top {
+            return top::run(&node, questioner.as_ref());
+        }
     }
-    let here = || env::current_dir().map_err(Error::io("cannot find the working directory"));
-    let mut updates = Vec::new();
-    if let Some(directory) = &options.directory {
-        let doing = format!("cannot change to {}", show_path(directory));
-        env::set_current_dir(directory).map_err(Error::io(doing))?;
-        // A program that trusted the old PWD would write outside the volume.
-        updates.push(("PWD", here()?));
-    }
-    // From another directory, it would name another node.
-    if env::var_os("TXN_HOME")
-        .is_some_and(|home| !home.is_empty() && Path::new(&home).is_relative())
-    {
-        updates.push(("TXN_HOME", node.home().into()));
-    }
-    if options.volumes.is_empty() {
-        options.volumes.push(here()?);
-    }
-    let connection = fitness::connect(&node)?;
-    let plan = Plan::new(&options.volumes, node.home(), &mounts)?;
-    supervise::adopt_orphans()?;
-
-    // The child makes its namespaces while the transaction begins.
-    let child = Child::fork(&plan, &options.command, &updates)?;
-    let transaction = Transaction::begin(&node, &connection, &label(&options.command))?;
-    let members = child.enlist(&transaction, &plan, options.lock_wait)?;
-    let terminal = Terminal::save();
-    let mut supervisor = Supervisor::new(child.pid())?;
-    child.release();
-
-    let end = supervisor.wait(&transaction)?;
-    let members = if supervise::reap_all() {
-        // If this is lost, so is the node, and the outcome will say so.
-        taskmaster::vacant(&connection, transaction.tid()).ok();
-        drop(members);
-        None
-    } else {
-        Some(members)
-    };
-    let grace = if matches!(end, End::Aborted(_)) { TASKMASTER_GRACE } else { Duration::ZERO };
-    let exited = matches!(end, End::Exited(_));
-    let verdict = conclude(transaction, end, child.obstacle(), options.commit_on);
-    if let Some(members) = members {
-        end_survivors(members, grace);
-    }
-    if let Some(terminal) = terminal.filter(|_| !exited && verdict.is_err()) {
-        terminal.restore();
-    }
-    Ok(match verdict? {
+    Ok(match Job::new(options, node, parent, questioner)?.run()? {
         Verdict::Exit(code) => code,
         Verdict::Die(signal) => process::die_of(signal),
     })
 }
 
-/// How this process is to end.
-enum Verdict {
-    Exit(u8),
-    Die(i32),
-}
-
-/// Ends the transaction. `obstacle` is what kept the command from starting, if anything did.
-fn conclude(
-    transaction: Transaction,
-    end: End,
-    obstacle: Option<Failure>,
-    commit_on: CommitOn,
-) -> Result<Verdict> {
-    let tid = transaction.tid();
-    if let (End::Exited(code), None) = (&end, &obstacle)
-        && (*code == 0 || commit_on == CommitOn::Exit)
-    {
-        return exit::after_commit(tid, transaction.commit()?, *code).map(Verdict::Exit);
-    }
-    // The command may have failed because the file server is dying. Once a request to that has
-    // come back, answered or not, the manager has heard of any such death and will report it.
-    if transaction.aborted().is_none() {
-        fs::counters(transaction.connection()).ok();
-    }
-    match (end, transaction.abort()) {
-        // A shell leaves a loop on Ctrl-C only if its child died of that.
-        (End::Killed(libc::SIGINT), Some(failure)) => {
-            say(&failure.message);
-            Ok(Verdict::Die(libc::SIGINT))
-        }
-        (End::Aborted(failure), _) | (_, Some(failure)) => Err(failure.into()),
-        (End::Killed(signal), None) => Ok(Verdict::Die(signal)),
-        (End::Exited(code), None) => {
-            obstacle.iter().for_each(|obstacle| say(&obstacle.message));
-            Ok(Verdict::Exit(code))
-        }
-    }
-}
-
-/// Ends the transaction's processes if the task master has not done so within `grace`.
-fn end_survivors(members: Members, grace: Duration) {
-    let deadline = Instant::now() + grace;
-    while !supervise::reap_all() {
-        if Instant::now() >= deadline {
-            match members.end() {
-                Ok(report) => report.iter().for_each(|report| say(report)),
-                Err(error) => say(&error.to_string()),
-            }
-            supervise::reap_all();
-            return;
-        }
-        thread::sleep(Duration::from_millis(2));
-    }
-}
-
-/// The command line, for people to read.
-fn label(command: &[OsString]) -> String {
-    let is_plain = |c: char| c.is_alphanumeric() || "%+,-./:=@_".contains(c);
-    let quote = |word: &OsString| match show(word.as_bytes()) {
-        word if !word.is_empty() && word.chars().all(is_plain) => word,
-        word if word.contains(['\\', '\'']) => format!("$'{}'", word.replace('\'', "\\'")),
-        word => format!("'{word}'"),
+fn check_nesting(options: &Options, parent: Tid, confined: bool) -> Result<(), Failure> {
+    let problem = if options.relayed {
+        "the node itself runs inside it: run `txn stop`, and start the node outside"
+    } else if options.top && confined {
+        "it is confined, and --top would write outside it"
+    } else if !options.top && options.keep.is_some() {
+        "a child cannot outlive it: add --top to --keep for an independent transaction"
+    } else if !options.top && options.within.is_some() {
+        "a child cannot join another: add --top to --in to leave this one behind"
+    } else {
+        return Ok(());
     };
-    command.iter().map(quote).collect::<Vec<_>>().join(" ")
+    Err(Failure::mistake(format!("this is inside transaction {parent}, and {problem}")))
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl Job {
+    fn new(
+        mut options: Options,
+        node: Node,
+        parent: Option<Tid>,
+        questioner: Option<Questioner>,
+    ) -> Result<Self> {
+        let here = || env::current_dir().map_err(Error::io("cannot find the working directory"));
+        let mut updates = Vec::new();
+        if let Some(directory) = &options.directory {
+            let doing = format!("cannot change to {}", show_path(directory));
+            env::set_current_dir(directory).map_err(Error::io(doing))?;
+            // A program that trusted the old PWD would write outside the volume.
+            updates.push(("PWD", here()?));
+        }
+        // From another directory, it would name another node.
+        if env::var_os("TXN_HOME")
+            .is_some_and(|home| !home.is_empty() && Path::new(&home).is_relative())
+        {
+            updates.push(("TXN_HOME", node.home().into()));
+        }
+        if options.volumes.is_empty() && options.within.is_none() {
+            options.volumes.push(here()?);
+        }
+        let confine = || {
+            let mut needed = vec![node.home().into(), options.command[0].clone().into()];
+            needed.extend(env::current_exe().into_iter().chain(options.volumes.iter().cloned()));
+            needed.extend(env::var_os("PATH").iter().flat_map(env::split_paths));
+            Confinement::new(&options.writable, &needed, !options.no_network)
+        };
+        let confinement = options.confine.then(confine).transpose()?;
+        Ok(Self { options, node, parent, updates, confinement, questioner })
+    }
 
-    #[test]
-    fn a_label_quotes_as_bash_would_read_it() {
-        let command = ["./é.sh", "-c", "", "a $b", "it's\n"].map(OsString::from);
-        assert_eq!(label(&command), r"./é.sh -c '' 'a $b' $'it\'s\n'");
+    fn run(&self) -> Result<Verdict> {
+        if self.options.retry > 0 {
+            let start = retry::Start::note()?;
+            for failures in 1..=self.options.retry {
+                let mut begun = None;
+                let conflict = match self.attempt(&mut begun) {
+                    Err(Error::Failed(failure)) if failure.kind == FailureKind::Conflict => failure,
+                    result => return result,
+                };
+                if start.input_is_spent() {
+                    return Err(Failure::conflict(format!(
+                        "{conflict}\nnot run again, because the command has read from a pipe on \
+                         standard input: redirect that from a file"
+                    ))
+                    .into());
+                }
+                if let Some(tid) = begun {
+                    retry::drop_kept_work(&self.node.connect()?, tid)?;
+                }
+                start.back_off(failures)?;
+            }
+        }
+        self.attempt(&mut None)
     }
 }

@@ -29,6 +29,8 @@ pub struct Supervisor {
     command: Pid,
     signals: SignalFd,
     stopped: bool,
+    /// The process that signals the job in place of a terminal.
+    relay: Option<Pid>,
     /// The last process that ran [`wake_with`].
     waker: Option<Pid>,
 }
@@ -49,13 +51,18 @@ pub fn reap_all() -> bool {
     }
 }
 
+/// Reads the signals that this process holds, without waiting.
+pub fn all_signals() -> Result<SignalFd> {
+    let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
+    SignalFd::with_flags(&SigSet::all(), flags).map_err(cannot_wait)
+}
+
 impl Supervisor {
     /// Holds all signals for good: once the command has ended, none can cut the commit short.
-    pub fn new(command: Pid) -> Result<Self> {
+    pub fn new(command: Pid, relayed: bool) -> Result<Self> {
         process::hold_signals()?;
-        let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
-        let signals = SignalFd::with_flags(&SigSet::all(), flags).map_err(cannot_wait)?;
-        Ok(Self { command, signals, stopped: false, waker: None })
+        let relay = os::getppid().filter(|_| relayed);
+        Ok(Self { command, signals: all_signals()?, stopped: false, relay, waker: None })
     }
 
     pub fn wait(&mut self, transaction: &Transaction) -> Result<End> {
@@ -122,13 +129,14 @@ impl Supervisor {
     /// Passes on a signal, unless the command has had it already.
     fn forward(&self, info: &siginfo) {
         let (signal, sender) = (info.ssi_signo as i32, Pid::from_raw(info.ssi_pid as i32));
-        let from_kernel = info.ssi_code == libc::SI_KERNEL;
+        let from_terminal =
+            info.ssi_code == libc::SI_KERNEL || (sender.is_some() && sender == self.relay);
         let to_whole_job = match signal {
             SIGCHLD => return,
             SIGCONT if !self.stopped => return,
             // The terminal sends these to a process group, but a hang-up to a session's leader.
-            SIGINT | SIGQUIT | SIGTSTP | SIGTTIN | SIGTTOU | SIGWINCH => from_kernel,
-            SIGHUP => from_kernel && os::getsid(None) != Ok(os::getpid()),
+            SIGINT | SIGQUIT | SIGTSTP | SIGTTIN | SIGTTOU | SIGWINCH => from_terminal,
+            SIGHUP => from_terminal && os::getsid(None) != Ok(os::getpid()),
             _ => false,
         };
         let command = self.command.as_raw_nonzero().get();

@@ -19,9 +19,13 @@ use libtx::{Connection, Node, Result};
 
 /// The user's node, which this very program starts if need be.
 pub fn node() -> Result<Node> {
+    Ok(Node::from_env()?.started_by(program()))
+}
+
+pub fn program() -> PathBuf {
     // Once an upgrade has replaced the program, only the link still leads to it.
     let program = env::current_exe().ok().filter(|path| path.exists());
-    Ok(Node::from_env()?.started_by(program.unwrap_or_else(|| "/proc/self/exe".into())))
+    program.unwrap_or_else(|| "/proc/self/exe".into())
 }
 
 pub fn connect() -> Result<Connection> {

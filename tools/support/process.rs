@@ -1,4 +1,4 @@
-//! Forks, signals and what other processes inherited: all of this program's `unsafe`.
+//! Forks, signals and what other processes inherited.
 //!
 //! Signals are plain numbers here, because the real-time ones have no names.
 
@@ -17,6 +17,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, socketpair};
 use rustix::process::Pid;
 
 static SIGPIPE_WAS_IGNORED: AtomicBool = AtomicBool::new(false);
+static SIGCHLD_WAS_IGNORED: AtomicBool = AtomicBool::new(false);
 static WAS_CLOSED: [AtomicBool; 3] = [const { AtomicBool::new(false) }; 3];
 
 /// Before `main`, Rust ignores SIGPIPE and opens `/dev/null` on closed standard descriptors. This
@@ -47,7 +48,7 @@ pub fn fork(child: impl FnOnce(OwnedFd) -> u8) -> Result<(Pid, OwnedFd)> {
     let pair = socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC);
     let (ours, theirs) = pair.map_err(Error::io(doing))?;
     // While SIGCHLD is ignored, the kernel throws exit statuses away.
-    let sigchld_was_ignored = set_ignored(libc::SIGCHLD, false);
+    SIGCHLD_WAS_IGNORED.fetch_or(set_ignored(libc::SIGCHLD, false), Relaxed);
     // SAFETY: with one thread, no lock is held across the fork, so the child may run any code.
     let pid = unsafe { libc::fork() };
     if pid < 0 {
@@ -57,7 +58,7 @@ pub fn fork(child: impl FnOnce(OwnedFd) -> u8) -> Result<(Pid, OwnedFd)> {
         return Ok((pid, ours));
     }
     drop(ours);
-    set_ignored(libc::SIGCHLD, sigchld_was_ignored);
+    set_ignored(libc::SIGCHLD, SIGCHLD_WAS_IGNORED.load(Relaxed));
     set_ignored(libc::SIGPIPE, SIGPIPE_WAS_IGNORED.load(Relaxed));
     for (fd, _) in (0..).zip(&WAS_CLOSED).filter(|(_, was_closed)| was_closed.load(Relaxed)) {
         // SAFETY: the descriptor stays open for as long as this program runs.

@@ -1,12 +1,16 @@
 //! The task master's interface.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Connection, Pending, Result, Tid};
+use crate::{Connection, Error, Pending, Result, Tid};
 
 pub const NAME: &str = "taskmaster";
+
+/// The process that [`relay`] starts is `txn node relay`.
+#[doc(hidden)]
+pub const RELAY: &str = "relay";
 
 #[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
@@ -15,6 +19,7 @@ pub enum Request {
     Watch,
     Vacant,
     Ready,
+    Relay,
 }
 
 /// Has the processes of `tid` ended when it ends: those in the mount namespace `namespace`, those
@@ -37,6 +42,14 @@ pub fn watch(
 /// Says that every process of `tid` has exited, which saves a search for them. It does not wait.
 pub fn vacant(connection: &Connection, tid: Tid) -> Result<()> {
     connection.send::<()>(NAME, Some(tid), &Request::Vacant, &[]).map(drop)
+}
+
+/// Starts a process outside every transaction, for `txn run --top`, and returns a socket to it.
+#[doc(hidden)]
+pub fn relay(connection: &Connection) -> Result<OwnedFd> {
+    let pending = connection.send::<()>(NAME, None, &Request::Relay, &[])?;
+    let socket = pending.wait_with_descriptors()?.1.pop();
+    socket.ok_or_else(|| Error::Malformed("the relay's socket is missing".into()))
 }
 
 /// Waits until the server has ended the processes that an earlier one left.

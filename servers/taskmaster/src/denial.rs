@@ -53,7 +53,8 @@ fn user_namespace_remedy(
     setting: impl Fn(&str) -> Option<u64>,
 ) -> &'static str {
     if errno == Some(Errno::NOSPC) {
-        "user namespaces are off or used up: as root, raise the sysctl user.max_user_namespaces"
+        "user namespaces are off or used up: as root, raise the sysctl user.max_user_namespaces; \
+         or they are nested as deep as Linux allows: each nested transaction takes one of 33 levels"
     } else if errno == Some(Errno::INVAL) {
         "the kernel was built without user namespaces: run txn as root"
     } else if setting("kernel/unprivileged_userns_clone") == Some(0) {

@@ -4,6 +4,7 @@
 //! enter the transaction, since only that process can change its own namespaces.
 
 pub mod activity;
+pub mod confinement;
 mod denial;
 pub mod members;
 mod node_id;

@@ -5,13 +5,17 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Write};
 use std::mem;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use libtx::services::{taskmaster, tm};
-use libtx::{Class, Connection, Failure, Request, Service, Tid, Timing, pause};
+use libtx::{Class, Connection, Error, Failure, Request, Service, Tid, Timing, pause};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, socketpair};
 use parking_lot::{Mutex, RwLock};
 
 use crate::members::Members;
@@ -66,8 +70,10 @@ type Manner = fn(Members) -> libtx::Result<Option<String>>;
 
 impl Service for Taskmaster {
     fn request(&self, mut request: Request) {
-        let response = self.answer(&mut request);
-        request.respond(response);
+        match self.answer(&mut request) {
+            Ok(Some(socket)) => request.respond_with(Ok(()), &[socket.as_fd()]),
+            response => request.respond(response.map(drop)),
+        }
     }
 
     fn ending(&self, tid: Tid) {
@@ -88,9 +94,13 @@ impl Service for Taskmaster {
 }
 
 impl Taskmaster {
-    fn answer(&self, request: &mut Request) -> Result<(), Failure> {
+    fn answer(&self, request: &mut Request) -> Result<Option<OwnedFd>, Failure> {
         match (request.decode()?, request.tid()) {
             (taskmaster::Request::Ready, _) => {}
+            (taskmaster::Request::Relay, _) => {
+                let doing = "cannot start a process outside the transaction";
+                return Ok(Some(start_relay().map_err(Error::io(doing))?));
+            }
             (_, None) => return Err(Failure::mistake("this request needs a transaction")),
             (taskmaster::Request::Watch, Some(tid)) => {
                 let mut descriptors = request.take_descriptors().into_iter();
@@ -105,7 +115,7 @@ impl Taskmaster {
             }
             (taskmaster::Request::Vacant, Some(tid)) => drop(self.take(tid)),
         }
-        Ok(())
+        Ok(None)
     }
 
     /// Dropping a task unmounts its views, which is too slow to do under the lock.
@@ -134,6 +144,16 @@ impl Task {
         }
         Ok(())
     }
+}
+
+/// The relay belongs to no transaction, and does not depend on this server.
+fn start_relay() -> io::Result<OwnedFd> {
+    let (ours, theirs) =
+        socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+    let mut command = Command::new("/proc/self/exe");
+    let mut relay = command.arg0("txn").args(["node", taskmaster::RELAY]).stdin(theirs).spawn()?;
+    thread::Builder::new().spawn(move || relay.wait())?;
+    Ok(ours)
 }
 
 fn log(failure: &Failure) {

@@ -210,7 +210,7 @@ fn lay(layer: &Layer, tree: &OwnedFd) -> Result<(), Errno> {
     }
 }
 
-fn attach(tree: &OwnedFd, path: &Path) -> Result<(), Errno> {
+pub(crate) fn attach(tree: &OwnedFd, path: &Path) -> Result<(), Errno> {
     move_mount(tree, "", CWD, path, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)
 }
 

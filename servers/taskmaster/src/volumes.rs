@@ -115,6 +115,11 @@ impl Plan {
         self.layers.iter().any(|layer| path.starts_with(&layer.path))
     }
 
+    pub(crate) fn shows_view_at(&self, path: &Path) -> bool {
+        let top = self.layers.iter().rfind(|layer| path.starts_with(&layer.path));
+        top.is_some_and(|layer| matches!(layer.content, Content::View { .. }))
+    }
+
     fn inherit(
         parent: Tid,
         directories: &[PathBuf],

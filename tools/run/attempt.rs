@@ -1,0 +1,223 @@
+//! One run of the command in one transaction, from its beginning to its outcome.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use libtx::services::fs::{self, Attachment, Base, Fate};
+use libtx::services::taskmaster;
+use libtx::text::show;
+use libtx::{Connection, Failure, Outcome, Result, Tid, Transaction, mounts};
+use txn_taskmaster::members::Members;
+use txn_taskmaster::volumes::Plan;
+
+use super::launch::Child;
+use super::options::{CommitOn, Isolation};
+use super::supervise::{self, End, Supervisor};
+use super::terminal::Terminal;
+use super::{Job, review};
+use crate::support::output::say;
+use crate::support::target::{self, Reference, Target};
+use crate::support::{exit, fitness};
+
+/// When the broker or the manager dies, an abort does not wait for the task master. This keeps both
+/// from reporting the same processes.
+const TASKMASTER_GRACE: Duration = Duration::from_millis(200);
+
+/// How this process is to end.
+pub enum Verdict {
+    Exit(u8),
+    Die(i32),
+}
+
+impl Job {
+    /// Sets `begun` as soon as there is a transaction.
+    pub fn attempt(&self, begun: &mut Option<Tid>) -> Result<Verdict> {
+        let (node, options) = (&self.node, &self.options);
+        let connection = fitness::connect(node)?;
+        let (base, plan) = self.plan(&connection)?;
+        supervise::adopt_orphans()?;
+
+        // The child makes its namespaces while the transaction begins.
+        let child = Child::fork(&plan, self.confinement.as_ref(), &options.command, &self.updates)?;
+        let label = label(&options.command);
+        let transaction = match self.parent {
+            Some(parent) => Transaction::begin_child(node, &connection, parent, &label)?,
+            None => Transaction::begin(node, &connection, &label)?,
+        };
+        *begun = Some(transaction.tid());
+        let members = child.enlist(&transaction, |mapped_ids| Attachment {
+            volumes: plan.volumes().to_vec(),
+            lock_wait: options.lock_wait,
+            mapped_ids,
+            label: transaction.label().into(),
+            base,
+            fate: match &options.keep {
+                Some(name) => Fate::StayOpen { name: name.clone().map(String::from) },
+                None => Fate::Apply,
+            },
+            serializable: options.isolation == Isolation::Serializable,
+            undoable: !options.no_undo,
+        })?;
+        let terminal = Terminal::save();
+        let mut supervisor = Supervisor::new(child.pid(), options.relayed)?;
+        child.release();
+
+        let end = supervisor.wait(&transaction)?;
+        let mut members = Some(members).filter(|_| !supervise::reap_all());
+        let obstacle = child.obstacle();
+        // What is shown must be all that there is.
+        if let Some(survivors) = members.take_if(|_| obstacle.is_none() && self.reviews(&end)) {
+            survivors.end_gently()?.iter().for_each(|report| say(report));
+            supervise::reap_all();
+        }
+        if members.is_none() {
+            // If this is lost, so is the node, and the outcome will say so.
+            taskmaster::vacant(&connection, transaction.tid()).ok();
+        }
+        let grace = if matches!(end, End::Aborted(_)) { TASKMASTER_GRACE } else { Duration::ZERO };
+        let exited = matches!(end, End::Exited(_));
+        let verdict = match obstacle {
+            None => self.conclude(transaction, end),
+            obstacle => abort(transaction, end, obstacle),
+        };
+        if let Some(members) = members {
+            end_survivors(members, grace);
+        }
+        if let Some(terminal) = terminal.filter(|_| !exited && verdict.is_err()) {
+            terminal.restore();
+        }
+        verdict
+    }
+
+    fn plan(&self, connection: &Connection) -> Result<(Base, Plan)> {
+        let (volumes, home, mounts) = (&self.options.volumes, self.node.home(), mounts::own()?);
+        if let Some(parent) = self.parent {
+            return Ok((Base::Parent(parent), Plan::over_parent(parent, volumes, home, &mounts)?));
+        }
+        let Some(reference) = &self.options.within else {
+            return Ok((Base::Volumes, Plan::new(volumes, home, &mounts)?));
+        };
+        let problem = match target::find(connection, reference.clone())? {
+            Target::Kept(kept) if kept.open => {
+                let volumes: Vec<_> = kept.volumes.iter().map(Into::into).collect();
+                return Ok((Base::Open(kept.tid), Plan::new(&volumes, home, &mounts)?));
+            }
+            Target::Kept(_) => "its commit was refused, so it can only be committed or aborted",
+            Target::Open(_) => "only one that `txn begin` or `txn run --keep` has left open can",
+        };
+        Err(Failure::mistake(format!("transaction {reference} cannot take a command: {problem}"))
+            .into())
+    }
+
+    fn would_commit(&self, end: &End) -> bool {
+        match *end {
+            End::Aborted(_) => false,
+            _ if self.options.keep.is_some() => true,
+            End::Exited(code) => code == 0 || self.options.commit_on == CommitOn::Exit,
+            End::Killed(_) => false,
+        }
+    }
+
+    fn reviews(&self, end: &End) -> bool {
+        (self.options.dry_run && matches!(end, End::Exited(_)))
+            || (self.options.ask && self.would_commit(end))
+    }
+
+    /// Ends the transaction of a command that did start.
+    fn conclude(&self, transaction: Transaction, end: End) -> Result<Verdict> {
+        if self.reviews(&end)
+            && review::show_summary(&transaction)?
+            && let Some(questioner) = &self.questioner
+            && let Some(refusal) = questioner.ask(&transaction)?
+        {
+            return abort(transaction, refusal, None);
+        }
+        if self.options.dry_run || !self.would_commit(&end) {
+            return abort(transaction, end, None);
+        }
+        let tid = transaction.tid();
+        let outcome = transaction.commit()?;
+        if let (Some(name), Outcome::Committed) = (&self.options.keep, &outcome) {
+            let it = name.clone().map_or(Reference::Number(tid.number()), Reference::Name);
+            say(&format!(
+                "transaction {it} is open: `txn diff {it}` shows its changes, \
+                 and `txn run --in {it}` adds to them\n\
+                 `txn commit {it}` applies them, and `txn abort {it}` drops them"
+            ));
+        }
+        match (end, outcome) {
+            (End::Killed(signal), Outcome::Committed) => Ok(Verdict::Die(signal)),
+            (End::Exited(code), outcome) => {
+                exit::after_commit(tid, outcome, code).map(Verdict::Exit)
+            }
+            (End::Killed(libc::SIGINT), Outcome::Aborted(Some(failure))) => {
+                Ok(interrupted(&failure))
+            }
+            (_, outcome) => exit::after_commit(tid, outcome, exit::RUN_FAILED).map(Verdict::Exit),
+        }
+    }
+}
+
+/// `obstacle` is what kept the command from starting, if anything did.
+fn abort(transaction: Transaction, end: End, obstacle: Option<Failure>) -> Result<Verdict> {
+    // The command may have failed because the file server is dying. Once a request to that has
+    // come back, answered or not, the manager has heard of any such death and will report it.
+    if transaction.aborted().is_none() {
+        fs::counters(transaction.connection()).ok();
+    }
+    match (end, transaction.abort()) {
+        (End::Killed(libc::SIGINT), Some(failure)) => Ok(interrupted(&failure)),
+        (End::Aborted(failure), _) | (_, Some(failure)) => Err(failure.into()),
+        (End::Killed(signal), None) => Ok(Verdict::Die(signal)),
+        (End::Exited(code), None) => {
+            obstacle.iter().for_each(|obstacle| say(&obstacle.message));
+            Ok(Verdict::Exit(code))
+        }
+    }
+}
+
+/// A shell leaves a loop on Ctrl-C only if its child died of that.
+fn interrupted(failure: &Failure) -> Verdict {
+    say(&failure.message);
+    Verdict::Die(libc::SIGINT)
+}
+
+/// Ends the transaction's processes if the task master has not done so within `grace`.
+fn end_survivors(members: Members, grace: Duration) {
+    let deadline = Instant::now() + grace;
+    while !supervise::reap_all() {
+        if Instant::now() >= deadline {
+            match members.end() {
+                Ok(report) => report.iter().for_each(|report| say(report)),
+                Err(error) => say(&error.to_string()),
+            }
+            supervise::reap_all();
+            return;
+        }
+        thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// The command line, for people to read.
+fn label(command: &[OsString]) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "%+,-./:=@_".contains(c);
+    let quote = |word: &OsString| match show(word.as_bytes()) {
+        word if !word.is_empty() && word.chars().all(is_plain) => word,
+        word if word.contains(['\\', '\'']) => format!("$'{}'", word.replace('\'', "\\'")),
+        word => format!("'{word}'"),
+    };
+    command.iter().map(quote).collect::<Vec<_>>().join(" ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_quotes_as_bash_would_read_it() {
+        let command = ["./é.sh", "-c", "", "a $b", "it's\n"].map(OsString::from);
+        assert_eq!(label(&command), r"./é.sh -c '' 'a $b' $'it\'s\n'");
+    }
+}

@@ -1,0 +1,86 @@
+//! The command line of `txn run`.
+
+use std::ffi::OsString;
+use std::os::fd::RawFd;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::ValueHint;
+
+use crate::support::duration;
+use crate::support::target::{Name, Reference};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("ending").args(["keep", "ask", "dry_run"]))]
+pub struct Options {
+    /// Cover DIR; may be repeated [default: the working directory]
+    #[arg(short = 'v', value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub volumes: Vec<PathBuf>,
+    /// Change to DIR before anything else
+    #[arg(short = 'C', value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub directory: Option<PathBuf>,
+    /// How long to wait for a lock: a number with ms, s, m or h
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration::parse)]
+    pub lock_wait: Duration,
+    /// When to commit
+    #[arg(long, value_name = "WHEN", default_value = "success")]
+    pub commit_on: CommitOn,
+    /// Inside a transaction, start an independent one instead of a child
+    #[arg(long)]
+    pub top: bool,
+    /// Add to the open transaction TX, given by name or number
+    #[arg(long = "in", value_name = "TX", conflicts_with_all = ["volumes", "keep"])]
+    pub within: Option<Reference>,
+    /// Leave the transaction open, however the command ends
+    #[arg(long, value_name = "NAME", require_equals = true, conflicts_with = "commit_on")]
+    pub keep: Option<Option<Name>>,
+    /// Show the changes, and ask on the terminal whether to commit them
+    #[arg(long)]
+    pub ask: bool,
+    /// Show the changes, and abort
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Which changes by others refuse the commit
+    #[arg(long, value_name = "LEVEL", default_value = "default")]
+    pub isolation: Isolation,
+    /// After a conflict, drop the attempt and run the command again, up to N times
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub retry: u32,
+    /// Keep no history, so that the commit cannot be undone
+    #[arg(long)]
+    pub no_undo: bool,
+    /// Make everything outside the volumes read-only, except devices and a private /tmp
+    #[arg(long)]
+    pub confine: bool,
+    /// With --confine, leave DIR writable, outside the transaction; may be repeated
+    #[arg(long, value_name = "DIR", requires = "confine", value_hint = ValueHint::DirPath)]
+    pub writable: Vec<PathBuf>,
+    /// With --confine, allow only a private loopback network
+    #[arg(long, requires = "confine")]
+    pub no_network: bool,
+    /// The parent process passes on the signals of the caller's terminal
+    #[arg(long, hide = true)]
+    pub relayed: bool,
+    /// The descriptor that stands for /dev/tty
+    #[arg(long, hide = true, requires = "relayed")]
+    pub relayed_terminal: Option<RawFd>,
+    /// The command and its arguments
+    #[arg(value_name = "CMD", required = true, trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum CommitOn {
+    /// The command exits with status 0
+    Success,
+    /// The command exits with any status, but not by a signal
+    Exit,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Isolation {
+    /// Changes to what this transaction also changes
+    Default,
+    /// Also changes to anything that it read, listed or found missing
+    Serializable,
+}

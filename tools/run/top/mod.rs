@@ -1,0 +1,108 @@
+//! `txn run --top` inside a transaction.
+//!
+//! A process cannot leave a user namespace, so the task master starts a *relay* outside, which runs
+//! `txn run` with what this process inherited. This process stays behind as a proxy: it passes on
+//! signals, and stops and ends as that run does. The run does not depend on it.
+
+pub mod inheritance;
+pub mod relay;
+
+use std::env;
+use std::ffi::OsString;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use libtx::services::taskmaster;
+use libtx::{Error, Failure, Node, Result, bulk, socket, wire};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use self::inheritance::Inheritance;
+use super::review::Questioner;
+use super::supervise;
+use crate::support::output::say;
+use crate::support::{exit, process};
+
+#[derive(Serialize, Deserialize)]
+enum ToRelay {
+    /// With some of the descriptors, in the order in which the inheritance numbers them.
+    Descriptors,
+    /// With the [`Inheritance`] in a memory file.
+    Start,
+    Signal(i32),
+}
+
+#[derive(Serialize, Deserialize)]
+enum ToProxy {
+    Stopped(i32),
+    Exited(u8),
+    Killed(i32),
+}
+
+/// Runs this very command line outside all transactions.
+pub fn run(node: &Node, questioner: Option<&Questioner>) -> Result<u8> {
+    let terminal = questioner.map(|questioner| questioner.device().as_fd());
+    let mut arguments: Vec<OsString> = env::args_os().skip(1).collect();
+    let relayed = terminal.map(|device| format!("--relayed-terminal={}", device.as_raw_fd()));
+    arguments.splice(1..1, ["--relayed".into()].into_iter().chain(relayed.map(Into::into)));
+    let (inheritance, descriptors) = Inheritance::gather(arguments, terminal)?;
+
+    let line = taskmaster::relay(&node.connect()?)?;
+    let cannot_send = || Error::io("cannot hand the command to the task master");
+    for batch in descriptors.chunks(wire::MAX_DESCRIPTORS) {
+        send(&line, &ToRelay::Descriptors, batch).map_err(cannot_send())?;
+    }
+    let packed = bulk::pack(&wire::encode(&inheritance))?;
+    process::hold_signals()?;
+    send(&line, &ToRelay::Start, &[packed.as_fd()]).map_err(cannot_send())?;
+    stand_in(&line).or_else(|error| {
+        say(&format!(
+            "{error}\nthe independent transaction may yet commit: see `txn list` and `txn log`"
+        ));
+        Ok(exit::UNFINISHED)
+    })
+}
+
+fn stand_in(line: &OwnedFd) -> Result<u8> {
+    let signals = supervise::all_signals()?;
+    // If the relay has gone, the next read says so.
+    let forward = |signal| send(line, &ToRelay::Signal(signal), &[]).unwrap_or(());
+    loop {
+        let sources = [line.as_fd(), signals.as_fd()];
+        let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
+        poll(&mut sources, PollTimeout::NONE).map_err(Error::io("cannot wait for the command"))?;
+        while let Some(info) = signals.read_signal().map_err(Error::io("cannot read a signal"))? {
+            forward(info.ssi_signo as i32);
+        }
+        if sources[0].any() == Some(false) {
+            continue;
+        }
+        match receive(line)?.0 {
+            ToProxy::Stopped(signal) => {
+                process::suffer(signal);
+                // With no shell to continue it, the kernel has not stopped this process at all.
+                forward(libc::SIGCONT);
+            }
+            ToProxy::Exited(code) => return Ok(code),
+            ToProxy::Killed(signal) => return Ok(process::die_of(signal)),
+        }
+    }
+}
+
+fn send(line: &OwnedFd, message: &impl Serialize, descriptors: &[BorrowedFd]) -> nix::Result<()> {
+    socket::send(line.as_fd(), &wire::encode(message), descriptors)
+}
+
+fn receive<T: DeserializeOwned>(line: &OwnedFd) -> Result<(T, Vec<OwnedFd>)> {
+    let mut buffer = [0; 16];
+    loop {
+        return match socket::receive(line.as_fd(), &mut buffer) {
+            // The other side left messages unread. Those that it sent are still there.
+            Err(Errno::ECONNRESET) => continue,
+            Ok((0, _)) => Err(Failure::fault("the process that relays the command died").into()),
+            Ok((length, descriptors)) => Ok((wire::decode(&buffer[..length])?, descriptors)),
+            Err(errno) => Err(Error::io("cannot relay the command")(errno)),
+        };
+    }
+}
