@@ -8,6 +8,7 @@ mod diff;
 mod doctor;
 mod list;
 mod manual;
+mod mount;
 mod node;
 mod recover;
 mod run;
@@ -19,6 +20,7 @@ mod stats;
 mod status;
 mod stop;
 mod support;
+mod unmount;
 
 use std::env;
 use std::path::PathBuf;
@@ -48,6 +50,14 @@ enum Verb {
     Commit(commit::Options),
     /// Abort a running transaction, or drop open or kept work
     Abort(abort::Options),
+    /// Serve a directory to any program: a file's writes commit together, at fsync or last close
+    Mount(mount::Options),
+    /// End a mount
+    Unmount {
+        /// Where it is
+        #[arg(value_name = "MOUNTPOINT", value_hint = clap::ValueHint::DirPath)]
+        mount_point: PathBuf,
+    },
     /// Start the node, which other verbs do when they need it
     Start,
     /// Abort running transactions and stop the node
@@ -107,6 +117,8 @@ impl Verb {
             Self::Diff(target) => diff::run(target),
             Self::Commit(options) => commit::run(options),
             Self::Abort(options) => abort::run(options),
+            Self::Mount(options) => mount::run(options),
+            Self::Unmount { mount_point } => unmount::run(&mount_point),
             Self::Start => start::run(),
             Self::Stop => stop::run(),
             Self::Servers(format) => servers::run(format),

@@ -32,6 +32,20 @@ pub fn view_source(tid: Tid) -> String {
     format!("txn:{}", tid.to_token())
 }
 
+/// The mount source for the mounted file service that `tid` keeps up.
+pub fn service_source(tid: Tid) -> String {
+    format!("txn-mount:{}", tid.to_token())
+}
+
+impl Mount {
+    /// The inverse of [`service_source`].
+    pub fn served_by(&self) -> Option<Tid> {
+        Tid::from_token(
+            self.source.strip_prefix("txn-mount:").filter(|_| self.file_system == VIEW_TYPE)?,
+        )
+    }
+}
+
 /// This process's mounts.
 pub fn own() -> Result<Vec<Mount>> {
     let table = fs::read("/proc/self/mountinfo");

@@ -13,6 +13,7 @@ mod harness;
 mod identity;
 mod isolation;
 mod log;
+mod mount;
 mod node;
 mod operations;
 mod outside_edits;

@@ -3,6 +3,7 @@
 pub mod duration;
 pub mod exit;
 pub mod fitness;
+pub mod fuse;
 pub mod json;
 pub mod line;
 pub mod output;

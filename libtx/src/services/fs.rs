@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -16,6 +17,11 @@ pub const NAME: &str = "fs";
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Attach(Attachment),
+    Mount {
+        attachment: Attachment,
+        directory: OsString,
+        mount_point: OsString,
+    },
     /// With `partly`, the paths come as a [`bulk`] descriptor.
     Adopt {
         kept: Tid,
@@ -183,6 +189,21 @@ pub fn attach(
     channels: &[BorrowedFd],
 ) -> Result<()> {
     connection.send(NAME, Some(tid), &Request::Attach(attachment), channels)?.wait()
+}
+
+/// Serves `directory`, which lies in the attachment's volumes, as the root of `channel` for as long
+/// as `tid` runs. Nothing is done in `tid` itself: each change commits in a transaction of its own.
+pub fn mount(
+    connection: &Connection,
+    tid: Tid,
+    attachment: Attachment,
+    directory: &Path,
+    mount_point: &Path,
+    channel: BorrowedFd,
+) -> Result<()> {
+    let request =
+        Request::Mount { attachment, directory: directory.into(), mount_point: mount_point.into() };
+    connection.send(NAME, Some(tid), &request, &[channel])?.wait()
 }
 
 /// Makes the kept work `kept` the work of `tid`. It stays kept unless `tid` commits.

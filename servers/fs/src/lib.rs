@@ -18,16 +18,18 @@ mod transaction;
 mod view;
 mod volume;
 
-use std::path::Path;
+use std::collections::HashMap;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use libtx::services::fs::NAME;
-use libtx::{Class, Connection, Failure};
+use libtx::{Class, Connection, Failure, Tid};
 use parking_lot::RwLock;
 
-use disk::Clock;
+use disk::{Clock, FileId};
 use locks::Locks;
 use locks::advisory::Advisory;
 use readers::Readers;
@@ -44,6 +46,13 @@ struct Shared {
     gate: RwLock<()>,
     counters: Counters,
     next_number: AtomicU64,
+    /// Where this server's mounts are. It must never enter one, as it would wait for itself.
+    mount_points: RwLock<HashMap<Tid, MountPoint>>,
+}
+
+struct MountPoint {
+    path: PathBuf,
+    parent: FileId,
 }
 
 #[derive(Default)]
@@ -56,11 +65,29 @@ impl Shared {
     fn open(home: &Path) -> Result<Self, Failure> {
         let state = Arc::new(State::open(home)?);
         let clock = Clock::new().map_err(|errno| state.failure("start in", errno))?;
-        let (locks, advisory, readers, gate, counters) = Default::default();
+        let (locks, advisory, readers, gate, counters, mount_points) = Default::default();
         // Stored work keeps its numbers, so they must not start again.
         let microseconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let next_number = AtomicU64::new(microseconds.max(1 << 48));
-        Ok(Self { state, clock, locks, advisory, readers, gate, counters, next_number })
+        Ok(Self {
+            state,
+            clock,
+            locks,
+            advisory,
+            readers,
+            gate,
+            counters,
+            next_number,
+            mount_points,
+        })
+    }
+
+    fn is_mount_point(&self, directory: FileId, name: &[u8]) -> bool {
+        let is_there = |point: &MountPoint| {
+            point.parent == directory
+                && point.path.file_name().is_some_and(|own| own.as_bytes() == name)
+        };
+        self.mount_points.read().values().any(is_there)
     }
 
     /// A number for a new file or an open one. It is never repeated, and above any real inode's.
@@ -75,5 +102,5 @@ pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
     // Every mode is given in full.
     rustix::process::umask(rustix::fs::Mode::empty());
     let server = server::Server::recover(connection.clone(), Arc::new(Shared::open(home)?))?;
-    libtx::serve(connection, Arc::new(server))
+    libtx::serve(connection, server)
 }

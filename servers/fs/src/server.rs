@@ -4,26 +4,27 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 
 use libtx::services::fs::{Adoption, Attachment, Base, Change, Fate, Request as Ask, Side};
 use libtx::services::{Counters, lm};
 use libtx::text::{show, show_path};
-use libtx::{Connection, Failure, Request, Service, Tid, Vote, bulk, wire};
+use libtx::{Connection, Failure, Node, Request, Service, Tid, Vote, bulk, wire};
 use parking_lot::{Condvar, Mutex};
 
 use crate::commit::{self, kept};
 use crate::disk::{self, Errno, Handle};
-use crate::fuse::Session;
+use crate::fuse::{Mount, Session};
 use crate::shelf::Shelf;
 use crate::state::{self, Work};
 use crate::transaction::{Record, Transaction};
 use crate::view::{Stop, View};
 use crate::volume::Volume;
-use crate::{Shared, format};
+use crate::{MountPoint, Shared, format};
 
 pub struct Server {
+    this: Weak<Self>,
     connection: Connection,
     shared: Arc<Shared>,
     shelf: Arc<Shelf>,
@@ -64,7 +65,7 @@ impl Row {
 
 impl Server {
     /// Takes up the transactions that the log has as prepared, and clears away all others.
-    pub fn recover(connection: Connection, shared: Arc<Shared>) -> Result<Self, Failure> {
+    pub fn recover(connection: Connection, shared: Arc<Shared>) -> Result<Arc<Self>, Failure> {
         let shelf = Arc::new(Shelf::open(shared.clone(), connection.clone())?);
         let mut table = HashMap::new();
         for lm::Record { tid, data } in lm::read(&connection)? {
@@ -85,7 +86,15 @@ impl Server {
                 eprintln!("fs: after transaction {tid}: {failure}");
             }
         }
-        Ok(Self { connection, shared, shelf, table: Mutex::new(table), recovered: Condvar::new() })
+        let (table, recovered) = (Mutex::new(table), Condvar::new());
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            connection,
+            shared,
+            shelf,
+            table,
+            recovered,
+        }))
     }
 
     fn row(&self, tid: Tid, volumes: Vec<PathBuf>, standing: Standing) -> Row {
@@ -124,6 +133,14 @@ impl Server {
                 _ => {}
             }
         }
+        for MountPoint { path, .. } in self.shared.mount_points.read().values() {
+            if new.volumes.iter().any(|volume| volume.starts_with(path)) {
+                return Err(Failure::mistake(format!(
+                    "cannot cover {}: `txn mount` serves it; unmount it, or name the directory that it shows",
+                    show_path(path)
+                )));
+            }
+        }
         if let Some(name) = &new.name {
             let stored =
                 kept::list(&self.shared.state)?.into_iter().map(|work| (work.tid, work.name));
@@ -141,7 +158,14 @@ impl Server {
         Ok(transaction)
     }
 
-    fn attach(&self, tid: Tid, wanted: Attachment, channels: Vec<OwnedFd>) -> Result<(), Failure> {
+    /// With `directory`, it is a mount of that.
+    fn attach(
+        &self,
+        tid: Tid,
+        wanted: Attachment,
+        channels: Vec<OwnedFd>,
+        directory: Option<&Path>,
+    ) -> Result<(), Failure> {
         let paths = wanted.volumes.iter().map(|volume| PathBuf::from(&volume.path)).collect();
         let mut row = self.row(tid, paths, Standing::Starting);
         match (&wanted.fate, wanted.base) {
@@ -160,11 +184,71 @@ impl Server {
                 show_path(path)
             ))
         })?;
+        let mount = directory
+            .map(|directory| self.make_mount(&mut view, &wanted, directory))
+            .transpose()?;
         let (shared, connection) = (self.shared.clone(), self.connection.clone());
-        let session = Session::start(tid, shared, connection, view, wanted.lock_wait, channels)?;
+        let session =
+            Session::start(tid, shared, connection, view, wanted.lock_wait, channels, mount)?;
         transaction.lock().serve(session.clone(), parent, wanted);
         self.table.lock().entry(tid).and_modify(|row| row.standing = Standing::Serving(session));
         Ok(())
+    }
+
+    fn mount(
+        &self,
+        tid: Tid,
+        wanted: Attachment,
+        directory: &Path,
+        path: PathBuf,
+        channels: Vec<OwnedFd>,
+    ) -> Result<(), Failure> {
+        let is_hidden = |volume: &Path| volume.starts_with(&path);
+        let in_use =
+            self.table.lock().values().flat_map(|row| &row.volumes).any(|volume| is_hidden(volume));
+        if in_use
+            || is_hidden(directory)
+            || is_hidden(&self.shared.state.path)
+            || path.starts_with(directory)
+        {
+            return Err(Failure::mistake(format!(
+                "cannot mount on {}: choose a place outside what is mounted, and one that holds \
+                 neither that, nor TXN_HOME, nor a running transaction's volume",
+                show_path(&path)
+            )));
+        }
+        let parent =
+            Handle::open_directory(path.parent().unwrap_or(&path)).and_then(|parent| parent.stat());
+        let parent = parent.map_err(|errno| disk::failure("examine", &path, errno))?.id();
+        self.shared.mount_points.write().insert(tid, MountPoint { path, parent });
+        self.attach(tid, wanted, channels, Some(directory))
+    }
+
+    fn make_mount(
+        &self,
+        view: &mut View,
+        wanted: &Attachment,
+        directory: &Path,
+    ) -> Result<Mount, Failure> {
+        let steady = self.shared.gate.read();
+        let root = view.follow_from(directory).map_err(|stop| {
+            disk::failure(
+                "mount",
+                directory,
+                if let Stop::Refuse(errno) = stop { errno } else { Errno::STALE },
+            )
+        })?;
+        drop(steady);
+        let node = Node::from_env()?;
+        let owner = node.connect_if_running()?.ok_or(libtx::Error::Disconnected)?;
+        Ok(Mount {
+            server: self.this.clone(),
+            node,
+            owner,
+            attachment: wanted.clone(),
+            root,
+            turn: Mutex::new(()),
+        })
     }
 
     /// A new view for `tid`, and the session that it lies over.
@@ -235,7 +319,11 @@ impl Server {
         })
     }
 
-    fn serving(&self, tid: Tid) -> Option<Arc<Session>> {
+    pub fn has(&self, tid: Tid) -> bool {
+        self.table.lock().contains_key(&tid)
+    }
+
+    pub fn serving(&self, tid: Tid) -> Option<Arc<Session>> {
         match &self.table.lock().get(&tid)?.standing {
             Standing::Serving(session) => Some(session.clone()),
             _ => None,
@@ -302,6 +390,7 @@ impl Server {
             transaction.lock().end();
         }
         self.table.lock().remove(&tid);
+        self.shared.mount_points.write().remove(&tid);
         self.recovered.notify_all();
     }
 
@@ -352,7 +441,13 @@ impl Service for Server {
         match request.decode() {
             Ok(Ask::Attach(wanted)) => {
                 let channels = request.take_descriptors();
-                request.respond(tid.and_then(|tid| self.attach(tid, wanted, channels)));
+                request.respond(tid.and_then(|tid| self.attach(tid, wanted, channels, None)));
+            }
+            Ok(Ask::Mount { attachment, directory, mount_point }) => {
+                let (directory, channels) = (Path::new(&directory), request.take_descriptors());
+                request.respond(tid.and_then(|tid| {
+                    self.mount(tid, attachment, directory, mount_point.into(), channels)
+                }));
             }
             Ok(Ask::Adopt { kept, force, undoable, partly }) => {
                 let paths =

@@ -53,8 +53,15 @@ impl Shelf {
         let work = Work::kept(state.clone(), tid, kept::open(state, tid)?);
         let view = View::resume(work, shared.clone(), volumes, changes);
         drop(steady);
-        let session =
-            Session::start(tid, shared, self.connection.clone(), view, Duration::ZERO, Vec::new())?;
+        let session = Session::start(
+            tid,
+            shared,
+            self.connection.clone(),
+            view,
+            Duration::ZERO,
+            Vec::new(),
+            None,
+        )?;
         in_use.insert(tid, Arc::downgrade(&session));
         Ok(session)
     }

@@ -8,7 +8,7 @@ mod node;
 mod split;
 mod summary;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::ops::{Index, IndexMut};
 use std::os::unix::ffi::OsStrExt;
@@ -97,6 +97,31 @@ impl ChangeSet {
 
     pub fn is_empty(&self) -> bool {
         self.edited_nodes().next().is_none() && self.changed_entries().next().is_none()
+    }
+
+    /// A copy with only the existing `files` and the directories that lead to them.
+    pub fn with_only(&self, files: &[NodeId]) -> Self {
+        let mut copy = Self { volumes: self.volumes.clone(), ..Self::default() };
+        let roots = self.volumes.iter().map(|root| root.node);
+        let ids: BTreeSet<NodeId> =
+            files.iter().copied().chain(roots).flat_map(|id| self.base_ancestry(id)).collect();
+        copy.nodes.resize(ids.last().map_or(0, |id| id.0 as usize + 1), None);
+        for &id in &ids {
+            let node = &self[id];
+            let body = match node.directory() {
+                Some(own) => {
+                    Body::Directory(Directory { place: own.place.clone(), ..Directory::default() })
+                }
+                None => node.body.clone(),
+            };
+            let (origin, xattrs) = (node.origin.clone(), node.xattrs.clone());
+            copy.nodes[id.0 as usize] = Some(Box::new(Node { body, origin, xattrs, ..*node }));
+        }
+        for (id, place) in ids.iter().filter_map(|&id| Some((id, self[id].base_place()?))) {
+            let entry = copy.entry_mut(place.directory, &place.name);
+            (entry.base, entry.now) = (Some(id), Some(id));
+        }
+        copy
     }
 
     /// Drops all that was only looked at.

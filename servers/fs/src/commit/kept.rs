@@ -40,6 +40,18 @@ pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &[Pat
     }
 }
 
+/// Keeps `changes`, whose staged files are in the directory `staged`, for `reason`.
+pub fn keep_copy(
+    work: &mut Work,
+    changes: ChangeSet,
+    staged: Option<&Handle>,
+    label: &str,
+    reason: &str,
+) -> Result<(), Failure> {
+    staged.map_or(Ok(()), |source| link_staged(work, source, &changes))?;
+    store(work, &changes, &Kept { reason: Some(reason.into()), ..about(work.tid, &changes, label) })
+}
+
 /// Turns a work directory into open work.
 pub fn keep_open(
     work: &mut Work,
@@ -195,7 +207,10 @@ pub fn open(state: &State, tid: Tid) -> Result<Handle, Failure> {
 
 /// Gives `work` the staged files of the kept work `tid`, which keeps them too.
 pub fn share_staged(work: &mut Work, tid: Tid, changes: &ChangeSet) -> Result<(), Failure> {
-    let source = open(&work.state, tid)?;
+    link_staged(work, &open(&work.state, tid)?, changes)
+}
+
+fn link_staged(work: &mut Work, source: &Handle, changes: &ChangeSet) -> Result<(), Failure> {
     let staged =
         changes.nodes().filter(|(_, node)| node.contents().is_some_and(|file| file.staged));
     let linked = work.directory().and_then(|target| {

@@ -36,7 +36,11 @@ pub fn failure(verb: &str, path: &Path, errno: Errno) -> Failure {
         Errno::IO => ": check the disk",
         _ => "",
     };
-    let cause = std::io::Error::from(errno).to_string();
-    let cause = cause.split(" (os error").next().unwrap_or_default();
-    Failure::fault(format!("cannot {verb} {} ({cause}){remedy}", show_path(path)))
+    Failure::fault(format!("cannot {verb} {} ({}){remedy}", show_path(path), cause(errno)))
+}
+
+/// The system's words for `errno`.
+pub fn cause(errno: Errno) -> String {
+    let text = std::io::Error::from(errno).to_string();
+    text.split(" (os error").next().unwrap_or_default().into()
 }

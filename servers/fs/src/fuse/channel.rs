@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use libtx::Failure;
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, OFlags, fcntl_setfl, fstat, makedev};
 
 use super::abi::{self, feature, opcode};
@@ -105,6 +105,7 @@ impl Channel {
         let outcome = match header.opcode {
             opcode::INIT => self.agree(request, reply),
             opcode::FORGET | opcode::BATCH_FORGET => {
+                let _turn = self.session.mount.as_ref().map(|mount| mount.turn.lock());
                 return self.session.enter(|view| operations::forget(view, request)).unwrap_or(());
             }
             opcode::INTERRUPT => {
@@ -126,11 +127,23 @@ impl Channel {
         self.send(reply.finish(header.unique, outcome));
     }
 
+    /// Whether the kernel has requests that have not been read.
+    pub fn has_backlog(&self) -> bool {
+        let mut device = [PollFd::new(&self.device, PollFlags::IN)];
+        poll(&mut device, Some(&Timespec::default())).is_ok()
+            && device[0].revents() == PollFlags::IN
+    }
+
     pub fn attempt(&self, bytes: &[u8], reply: &mut Reply) -> view::Result<()> {
         let request = Request::parse(bytes).ok_or(Errno::PROTO)?;
         let features = self.features.load(Ordering::Relaxed);
         reply.clear();
-        self.session.enter(|view| operations::perform(view, request, features, reply))?
+        match &self.session.mount {
+            Some(mount) => mount.perform(&self.session, request, features, reply),
+            None => {
+                self.session.enter(|view| operations::perform(view, request, features, reply))?
+            }
+        }
     }
 
     /// What the program is told. By then the transaction is doomed, if it is to be.

@@ -10,6 +10,7 @@ use crate::view::{Found, Shown, Stale};
 /// The kernel numbers nodes from its root on, and the root is no node of a view.
 const FIRST_NODE: u64 = abi::ROOT + 1;
 
+#[derive(Clone)]
 pub struct Request<'a> {
     pub header: InHeader,
     /// The arguments that have not been taken.
@@ -38,6 +39,10 @@ impl<'a> Request<'a> {
 
 pub fn node_id(number: u64) -> Result<NodeId> {
     number.checked_sub(FIRST_NODE).map(NodeId).ok_or(Errno::ACCESS)
+}
+
+pub fn node_number(node: NodeId) -> u64 {
+    node.0 + FIRST_NODE
 }
 
 /// A reply under construction. The buffer is reused, and grows to the largest read.
@@ -82,7 +87,7 @@ impl Reply {
     pub fn put_entry(&mut self, found: &Found) {
         let mut entry = EntryOut { entry_seconds: found.lifetime.as_secs(), ..EntryOut::default() };
         if let Some(shown) = &found.node {
-            entry.node = shown.node.0 + FIRST_NODE;
+            entry.node = node_number(shown.node);
             (entry.attr_seconds, entry.attr) = (shown.lifetime.as_secs(), attr(shown));
         }
         self.put(&entry);
@@ -108,11 +113,11 @@ impl Reply {
 pub fn notice(stale: &Stale) -> Vec<u8> {
     let (code, body) = match stale {
         Stale::Node(node) => {
-            let all = abi::InvalInodeOut { node: node.0 + FIRST_NODE, offset: 0, length: 0 };
+            let all = abi::InvalInodeOut { node: node_number(*node), offset: 0, length: 0 };
             (abi::NOTIFY_INVAL_INODE, all.as_bytes().to_vec())
         }
         Stale::Entry(directory, name) => {
-            let (directory, name_length) = (directory.0 + FIRST_NODE, name.len() as u32);
+            let (directory, name_length) = (node_number(*directory), name.len() as u32);
             let entry = abi::InvalEntryOut { directory, name_length, flags: 0 };
             (abi::NOTIFY_INVAL_ENTRY, [entry.as_bytes(), name, &[0]].concat())
         }

@@ -4,14 +4,17 @@
 //! `INTERRUPT`, so that a process waiting for a lock cannot be killed, or lack `O_TMPFILE`.
 
 mod abi;
+mod change;
 mod channel;
 mod message;
+mod mount;
 mod operations;
 mod waiting;
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use libtx::services::tm;
 use libtx::{Connection, Failure, Tid};
@@ -19,6 +22,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
 use self::channel::Channel;
+pub use self::mount::Mount;
 use crate::Shared;
 use crate::disk::Errno;
 use crate::view::{Closed, SharedView, Stale, View};
@@ -39,6 +43,8 @@ pub struct Session {
     doom: Mutex<Option<Failure>>,
     /// Becomes readable when the channels are to stop.
     closing: OwnedFd,
+    /// If it serves `txn mount`, and not a transaction.
+    mount: Option<Mount>,
 }
 
 impl Session {
@@ -49,6 +55,7 @@ impl Session {
         view: View,
         lock_wait: Duration,
         devices: Vec<OwnedFd>,
+        mount: Option<Mount>,
     ) -> Result<Arc<Self>, Failure> {
         let failed = |errno| Failure::fault(format!("cannot serve a view: {errno}"));
         let session = Arc::new(Self {
@@ -56,6 +63,7 @@ impl Session {
             shared,
             connection,
             lock_wait,
+            mount,
             view: Arc::new(Mutex::new(Some(view))),
             channels: Mutex::default(),
             released: Condvar::new(),
@@ -86,6 +94,16 @@ impl Session {
 
     /// Stops serving, which makes every later call on the mounts fail.
     pub fn close(&self) -> Option<Closed> {
+        if let Some(mount) = &self.mount {
+            // A file that was closed just now may be waiting there for its commit.
+            let deadline = Instant::now() + DRAIN_PATIENCE;
+            let has_backlog =
+                |channel: &Weak<Channel>| channel.upgrade().is_some_and(|open| open.has_backlog());
+            while self.channels.lock().iter().any(has_backlog) && Instant::now() < deadline {
+                thread::sleep(Duration::from_millis(1));
+            }
+            mount.keep_all(self);
+        }
         let closed = self.view.lock().take().map(View::close);
         rustix::io::write(&self.closing, &1u64.to_ne_bytes()).expect("an eventfd counts this far");
         self.shared.locks.stir();
@@ -93,6 +111,11 @@ impl Session {
     }
 
     fn channel_ended(&self, channel: &Arc<Channel>) {
+        if let Some(mount) = &self.mount {
+            mount.commit_all(self);
+            // If this is lost, so is the node, and the mount's owner hears of that.
+            tm::abort(&mount.owner, self.tid, Some(Failure::fault("it was unmounted"))).ok();
+        }
         let _view = self.view.lock();
         self.channels.lock().retain(|other| other.as_ptr() != Arc::as_ptr(channel));
         self.released.notify_all();
@@ -109,6 +132,10 @@ impl Session {
 
     /// Makes sure that the transaction aborts, for the first reason that it was given.
     pub fn doom(&self, failure: Failure) {
+        if self.mount.is_some() {
+            // The program has only an error number.
+            return eprintln!("fs: in mount {}: {failure}", self.tid);
+        }
         let mut doom = self.doom.lock();
         if doom.is_none() {
             // If the manager does not hear of it, the vote says the same.

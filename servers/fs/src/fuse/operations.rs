@@ -86,7 +86,8 @@ pub fn perform(
         }
         opcode::RELEASE => {
             let abi::ReleaseIn { handle, flags, .. } = request.take()?;
-            view.release(node, handle, OFlags::from_bits_retain(flags));
+            view.stop_writing(node, OFlags::from_bits_retain(flags));
+            view.release(node, handle);
         }
         opcode::GETLK | opcode::SETLK | opcode::SETLKW => lock(view, node, request, reply)?,
 
@@ -206,7 +207,7 @@ fn create_and_open(
 }
 
 /// A node is one version of a file, so its cached pages are always good.
-fn put_file(handle: u64, reply: &mut Reply) {
+pub fn put_file(handle: u64, reply: &mut Reply) {
     reply.put(&abi::OpenOut { handle, flags: abi::OPEN_KEEP_CACHE, padding: 0 });
 }
 

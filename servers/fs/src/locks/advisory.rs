@@ -86,6 +86,16 @@ impl Advisory {
         self.with(file, tid, |own| own.inside.close(handle)).is_some()
     }
 
+    /// Unlocks the real file if no process holds a lock on it.
+    pub fn release_if_unused(&self, file: FileId, tid: Tid) {
+        let mut files = self.0.lock();
+        let Some(holders) = files.get_mut(&file) else { return };
+        holders.retain(|holder, holding| *holder != tid || !holding.inside.is_empty());
+        if holders.is_empty() {
+            files.remove(&file);
+        }
+    }
+
     pub fn release(&self, tid: Tid) {
         self.0.lock().retain(|_, holders| {
             holders.remove(&tid);

@@ -71,6 +71,10 @@ impl Inside {
         held_any
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn close(&mut self, handle: u64) {
         self.0.retain(|held| held.handle != handle);
     }

@@ -7,11 +7,12 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use super::base::mark;
+use super::claims::conflict;
 use super::{Closed, View};
 use crate::changes::{
     Body, ChangeSet, Contents, Directory, Entry, Node, NodeId, Place, XattrEdit, join,
 };
-use crate::commit::write_over;
+use crate::commit::{kept, write_over};
 use crate::disk::{self, Errno, Handle, Kind, Name, OFlags, Stat};
 use crate::readers::Displaced;
 use crate::state::staged_name;
@@ -169,6 +170,16 @@ impl View {
             self.is(*node, |live| live.lookups > 0)
         });
         Ok(stale)
+    }
+
+    /// Makes `changes`, from another view of the same base, this one's own.
+    pub fn take_on(&mut self, changes: &ChangeSet, staged: Option<&Handle>) -> super::Result<()> {
+        for (key, mode, node) in kept::locks_for(changes) {
+            self.lock(key, mode, || changes.shown_base_path(node))?;
+        }
+        let matching = self.match_child(changes).map_err(|path| conflict(&path))?;
+        self.absorb(changes, matching, staged)?;
+        Ok(())
     }
 
     /// Makes an existing node the transaction's own. It has the locks for that already.

@@ -45,7 +45,7 @@ impl View {
     /// Unlocks what the owner of `lock` holds in its range. The real file stays locked.
     pub fn drop_lock(&mut self, node: NodeId, lock: &Lock) {
         if self.shared.advisory.unlock(self.changes[node].id(), self.family, lock) {
-            self.shared.locks.stir();
+            self.unlocked(node);
         }
     }
 
@@ -53,8 +53,16 @@ impl View {
         if self.locking_handles.remove(&handle).is_some()
             && self.shared.advisory.close(self.changes[node].id(), self.family, handle)
         {
-            self.shared.locks.stir();
+            self.unlocked(node);
         }
+    }
+
+    fn unlocked(&self, node: NodeId) {
+        // A mount has no end to keep the real locks for.
+        if self.follows && self.family == self.tid {
+            self.shared.advisory.release_if_unused(self.changes[node].id(), self.family);
+        }
+        self.shared.locks.stir();
     }
 
     fn open_for_locking(&mut self, node: NodeId, is_flock: bool) -> Result<()> {

@@ -60,6 +60,9 @@ impl View {
 
     pub(super) fn base_lookup(&mut self, directory: NodeId, name: &[u8]) -> Result<Option<Stat>> {
         let Some(parent) = &self.parent else {
+            if self.shared.is_mount_point(self.changes[directory].id(), name) {
+                return Err(Errno::BUSY.into());
+            }
             let base = self.real_directory(directory)?;
             return Ok(base.map(|base| base.stat_at(name)).transpose()?.flatten());
         };

@@ -11,7 +11,7 @@ use crate::disk::{Errno, Kind};
 use crate::locks::{Key, Mode};
 
 impl View {
-    fn lock(&self, key: Key, mode: Mode, path: impl FnOnce() -> PathBuf) -> Result<()> {
+    pub(super) fn lock(&self, key: Key, mode: Mode, path: impl FnOnce() -> PathBuf) -> Result<()> {
         let taken = self.shared.locks.try_take(self.tid, key, mode);
         taken.map_err(|holder| Stop::Wait(Obstacle::Transaction(holder), path()))
     }
@@ -32,7 +32,7 @@ impl View {
             if !self.is_in_place(node)? {
                 return Err(conflict(&self.changes.shown_base_path(node)));
             }
-            self.live(node).placed = true;
+            self.live(node).placed = !self.follows;
         }
         Ok(())
     }
@@ -78,6 +78,7 @@ impl View {
             return Err(conflict(&self.changes.shown_base_path(node)));
         }
         self.live(node).watch.held = true;
+        self.pending.extend(self.follows.then_some(node));
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use libtx::text::show_path;
 
 use super::claims::conflict;
 use super::{Result, Stop, View};
-use crate::changes::{Contents, NodeId};
+use crate::changes::{Contents, NodeId, Watch};
 use crate::disk::{self, Errno, Handle, OFlags};
 use crate::extents::Extents;
 use crate::readers::{Version, slice};
@@ -43,6 +43,7 @@ impl View {
         let live = self.live(node);
         live.watch.see();
         live.opens += 1;
+        live.writers += u32::from(writes);
         self.open_writers += usize::from(writes);
         Ok(self.shared.new_number())
     }
@@ -88,11 +89,22 @@ impl View {
         Ok(Some(version))
     }
 
-    pub fn release(&mut self, node: NodeId, handle: u64, flags: OFlags) {
+    /// The first step of closing a file that was opened with `flags`.
+    pub fn stop_writing(&mut self, node: NodeId, flags: OFlags) {
+        if is_for_writing(flags) && self.live(node).writers > 0 {
+            self.live(node).writers -= 1;
+            self.open_writers -= 1;
+        }
+    }
+
+    pub fn release(&mut self, node: NodeId, handle: u64) {
         self.drop_locks_of_handle(node, handle);
-        self.open_writers -= usize::from(is_for_writing(flags) && self.open_writers > 0);
+        let follows = self.follows;
         let live = self.live(node);
         live.opens = live.opens.saturating_sub(1);
+        if live.opens == 0 && follows {
+            live.watch = Watch::default();
+        }
         if live.opens == 0 {
             (live.base, live.staged) = (None, None);
         }

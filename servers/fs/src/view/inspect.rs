@@ -32,7 +32,7 @@ impl View {
         Ok(Some((attributes.mode, copy)))
     }
 
-    fn walk(&mut self, path: &Path) -> Result<Option<NodeId>> {
+    pub(super) fn walk(&mut self, path: &Path) -> Result<Option<NodeId>> {
         let holds = self
             .changes
             .volumes

@@ -11,7 +11,6 @@ use super::{Live, Result, Shown, Stop, View};
 use crate::changes::{Body, Entry, Node, NodeId, Place, Watch};
 use crate::disk::{Errno, Kind, Listed, Name, Stat};
 use crate::locks::Key;
-use crate::state::staged_name;
 
 /// For how long the kernel may cache what only this transaction can change, and what others can.
 const OWN_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
@@ -36,7 +35,9 @@ impl View {
         self.update_watches(directory, name, Watch::look_again);
         let found = self.resolve(directory, name)?;
         let mut lifetime = OWN_LIFETIME;
-        if !self.is_settled(directory, name) {
+        if self.follows {
+            lifetime = Duration::ZERO;
+        } else if !self.is_settled(directory, name) {
             // A write to this name would wait, and must then find what the holder has committed.
             let contended = self.shared.locks.contended(self.tid, || {
                 let entry = self.changes[directory].file_id().map(|id| Key::Entry(id, name.into()));
@@ -85,14 +86,12 @@ impl View {
         let Some(node) = self.changes.get(id) else { return };
         if unreachable && node.is_new() && node.attributes.links == 0 {
             if node.contents().is_some_and(|contents| contents.staged) {
-                // What is left now goes with the work directory.
-                self.work
-                    .directory()
-                    .and_then(|work| work.remove(&staged_name(id), Kind::File))
-                    .ok();
+                self.drop_staged(id);
             }
             self.changes.discard(id);
             self.live.remove(&id);
+        } else if unreachable && self.follows {
+            self.drop_forgotten(id);
         }
     }
 
@@ -117,6 +116,7 @@ impl View {
         let node = &self.changes[id];
         let own = node.is_new() || node.is_edited();
         let lifetime = if own { OWN_LIFETIME } else { BASE_LIFETIME };
+        let lifetime = if self.follows { Duration::ZERO } else { lifetime };
         Ok(Shown { node: id, inode: self.inode(id), attributes, lifetime })
     }
 
@@ -143,7 +143,7 @@ impl View {
 
     /// Whether the entry is the transaction's own, whatever happens in the base.
     pub(super) fn is_settled(&self, directory: NodeId, name: &[u8]) -> bool {
-        let pinned = |node| self.is(node, |live| live.is_pinned());
+        let pinned = |node| !self.follows && self.is(node, |live| live.is_pinned());
         let settled = |entry: &Entry| entry.watch.held || entry.now.is_some_and(pinned);
         self.changes[directory].is_new() || self.changes.entry(directory, name).is_some_and(settled)
     }
@@ -159,7 +159,13 @@ impl View {
         }
         let stat = self.base_lookup(directory, name)?;
         let found = stat.map(|stat| self.node_for(Place::new(directory, name), &stat));
-        if before == Some(found) {
+        if before == Some(found) || (self.follows && before.is_none() && found.is_none()) {
+            return Ok(found);
+        }
+        found.into_iter().for_each(|node| self.live(node).entries += 1);
+        if self.follows {
+            let entry = self.changes.entry_mut(directory, name);
+            (entry.base, entry.now) = (found, found);
             return Ok(found);
         }
         // All that is in a directory which was not there before has changed too.
@@ -206,6 +212,14 @@ impl View {
         };
         if let Some(node) = known.filter(is_same) {
             let pinned = self.is(node, |live| live.is_pinned());
+            if self.follows
+                && !is_directory
+                && (pinned || origin(node).attributes.same_contents(&stat.attributes))
+            {
+                self.relocate(node, place);
+                self.follow_attributes(node, stat);
+                return node;
+            }
             if pinned && (!is_directory || origin(node).place.as_ref() == Some(&place)) {
                 self.refresh(node, stat);
                 return node;
@@ -224,7 +238,7 @@ impl View {
             watch.held = false;
         }
         let node = self.changes.add(Node::existing(volume, Some(place), stat));
-        self.live(node).watch = watch;
+        self.live(node).watch = if self.follows { Watch::default() } else { watch };
         self.learn(node, stat);
         node
     }

@@ -12,13 +12,14 @@ mod attributes;
 mod base;
 mod claims;
 mod data;
+mod following;
 mod inspect;
 mod lookup;
 mod names;
 mod reads;
 mod xattrs;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -101,6 +102,9 @@ pub struct View {
     locking_handles: HashMap<u64, NodeId>,
     /// If it is serializable: a digest of each directory as it was first listed.
     listed: Option<HashMap<NodeId, u64>>,
+    /// It is [a view that outlives its commits](following), and has writes to these files.
+    follows: bool,
+    pending: HashSet<NodeId>,
 }
 
 /// What is known of a node only while the transaction runs.
@@ -118,6 +122,9 @@ struct Live {
     /// How many references the kernel has.
     lookups: u64,
     opens: u32,
+    writers: u32,
+    /// How many names have been found for it.
+    entries: u32,
     /// These two are kept while the file is open.
     base: Option<Version>,
     staged: Option<Arc<Handle>>,
@@ -157,6 +164,8 @@ impl View {
             listings: HashMap::new(),
             locking_handles: HashMap::new(),
             listed: None,
+            follows: false,
+            pending: HashSet::new(),
         }
     }
 
