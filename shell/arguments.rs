@@ -69,7 +69,10 @@ pub fn parse(words: impl Iterator<Item = OsString>) -> Result<Invocation, String
                 return Err(use_init(&format!("with {option}")));
             }
             _ => {
-                return Err(format!("unknown option {}: see --help", show(word.as_encoded_bytes())));
+                return Err(format!(
+                    "unknown option {}: see --help",
+                    show(word.as_encoded_bytes())
+                ));
             }
         }
     }

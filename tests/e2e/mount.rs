@@ -55,6 +55,21 @@ fn programs_leave_what_they_would_have_left_bare() {
 }
 
 #[test]
+fn random_calls_have_their_usual_results() {
+    let program = include_str!("random_calls.py");
+    let calls = |seed: String| format!("python3 - {seed} 200 <<'PYTHON'\n{program}\nPYTHON\n");
+    for seed in 0..3 {
+        let (setup, script) = (calls(format!("{seed}-setup")), calls(format!("{seed}-script")));
+        let bare = Sandbox::new();
+        bare.reset(&setup);
+        let sandbox = mounted(&setup, "--no-undo");
+        assert_eq!(sandbox.sh(&inside(&script)), bare.sh(&script), "seed {seed}");
+        unmount(&sandbox);
+        sandbox.tree().assert_like(&bare.tree());
+    }
+}
+
+#[test]
 fn writes_commit_together_at_fsync_and_at_the_last_close() {
     let sandbox = mounted("echo old >file", "");
     let mut job = sandbox.start_sh(&writer(

@@ -65,7 +65,13 @@ impl Mount {
                 session.enter(|view| view.release(node, handle))?;
                 return committed;
             }
-            opcode::SETATTR | opcode::SETXATTR | opcode::REMOVEXATTR => {}
+            opcode::SETATTR | opcode::SETXATTR | opcode::REMOVEXATTR => {
+                if session
+                    .enter(|view| view.find_again(node).map(|()| view.is_nameless(node)))??
+                {
+                    return in_own_view(request, reply);
+                }
+            }
             opcode::CREATE | opcode::MKNOD | opcode::MKDIR | opcode::SYMLINK | opcode::LINK => {}
             opcode::UNLINK | opcode::RMDIR | opcode::RENAME | opcode::RENAME2 => {}
             _ => return in_own_view(request, reply),

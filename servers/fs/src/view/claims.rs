@@ -54,6 +54,11 @@ impl View {
         if self.is(node, |live| live.frozen) {
             return Err(Errno::PERM.into());
         }
+        if self.is_nameless(node) {
+            return Ok(());
+        } else if self.follows {
+            self.find_again(node)?;
+        }
         let is_directory = self.changes[node].kind() == Kind::Directory;
         let place = self.changes[node].base_place().cloned();
         self.live(node).watch.forgive_glimpse();

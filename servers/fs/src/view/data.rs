@@ -256,10 +256,11 @@ impl View {
     fn copy_base(&self, id: NodeId, staged: &Handle) -> Result<bool> {
         let kept_bytes = self.contents(id)?.kept_bytes;
         let small = (1..=MAX_COPIED_BYTES).contains(&kept_bytes);
-        if !small {
+        if !small || self.is_nameless(id) {
             return Ok(false);
         }
-        let base = match self.base_version(id) {
+        let open = self.live.get(&id).and_then(|live| live.base.clone());
+        let base = match open.map_or_else(|| self.base_version(id), |open| Ok(Some(open))) {
             Err(Stop::Refuse(Errno::ACCESS)) => return Ok(false),
             base => base?,
         };

@@ -76,14 +76,9 @@ impl View {
 
     /// The writes to `files`, as a change set of their own, and the directory with their bytes.
     pub fn extract(&mut self, files: &[NodeId]) -> Result<(ChangeSet, Option<Arc<Handle>>)> {
-        for place in files
-            .iter()
-            .filter_map(|&id| self.changes[id].base_place())
-            .cloned()
-            .collect::<Vec<_>>()
-        {
+        for &id in files {
             // If this fails, so will the commit, and say why.
-            self.resolve(place.directory, &place.name).ok();
+            self.find_again(id).ok();
         }
         let mut changes = self.changes.with_only(files);
         for &id in files {
@@ -128,14 +123,35 @@ impl View {
         attributes.links = if is_directory { 0 } else { attributes.links.saturating_sub(1) };
     }
 
+    /// Whether `id` has been removed through this view, so that what is done to it goes nowhere.
+    pub fn is_nameless(&self, id: NodeId) -> bool {
+        self.follows && self.changes[id].attributes.links == 0
+    }
+
+    /// If the file has lost the name under which it was last found, tries its other known ones.
+    pub fn find_again(&mut self, id: NodeId) -> Result<()> {
+        let Some(place) = self.changes[id].base_place().cloned() else { return Ok(()) };
+        if self.is_nameless(id)
+            || self.resolve(place.directory, &place.name)? == Some(id)
+            || self.live(id).entries < 2
+        {
+            return Ok(());
+        }
+        let others = self.changes.entries().filter(|(.., entry)| entry.now == Some(id));
+        for place in
+            others.map(|(directory, name, _)| Place::new(directory, name)).collect::<Vec<_>>()
+        {
+            if self.resolve(place.directory, &place.name).is_ok_and(|found| found == Some(id)) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     /// Looks at the base again for the attributes of `id`.
     pub fn catch_up(&mut self, id: NodeId) -> Result<()> {
-        match self.changes[id].base_place().cloned() {
-            Some(place) if self.changes[id].attributes.links > 0 => {
-                self.resolve(place.directory, &place.name).map(drop)
-            }
-            _ => self.follow_base(id),
-        }
+        self.find_again(id)?;
+        self.follow_base(id)
     }
 
     /// Makes what was committed of `id` its base, and lets go of it.
