@@ -3,6 +3,7 @@
  * out the orders that come back. helper/shell.rs is the other side.
  *
  *     __txsh connect ADDRESS    takes a new helper
+ *     __txsh lend               lets a new helper inherit the shell's capabilities
  *     __txsh retreat            leaves every transaction, when the helper has died
  *     __txsh WORD...            asks the helper, and returns the status that it gives
  */
@@ -19,6 +20,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <sys/un.h>
@@ -63,33 +65,46 @@ static int kept[SLOTS] = {-1, -1, -1, -1};
 
 /* Subshells inherit all this, but the helper serves one process. */
 static pid_t owner;
-/* The shell has capabilities that its user has not, and may use them only to move. */
-static bool borrowing;
+static bool in_user_namespace;
 
-static int set_capabilities(bool effective)
+static const uint32_t MOVING = 1U << CAP_SYS_ADMIN | 1U << CAP_SYS_CHROOT;
+
+/* A user namespace gives every capability. An ordinary user's shell keeps only those that it needs
+ * for moving, and they are in effect only while it moves. */
+static int set_capabilities(uint32_t effective, uint32_t inheritable)
 {
-    const uint32_t needed = 1U << CAP_SYS_ADMIN | 1U << CAP_SYS_CHROOT;
     struct __user_cap_header_struct header = {.version = _LINUX_CAPABILITY_VERSION_3};
     struct __user_cap_data_struct sets[2] = {
-        {.effective = effective ? needed : 0, .permitted = needed}};
-    return borrowing ? (int)syscall(SYS_capset, &header, sets) : 0;
+        {.effective = effective, .permitted = MOVING, .inheritable = inheritable}};
+    return in_user_namespace && geteuid() != 0 ? (int)syscall(SYS_capset, &header, sets) : 0;
 }
 
 static int adopt_user(int namespace)
 {
     if (setns(namespace, CLONE_NEWUSER) < 0)
         return -1;
-    borrowing = geteuid() != 0;
-    return set_capabilities(false);
+    in_user_namespace = true;
+    return set_capabilities(0, 0);
+}
+
+/* For a subshell that is about to become a helper. With fewer capabilities than the shell, that
+ * could not look at it in /proc. */
+static bool lend(void)
+{
+    if (!in_user_namespace || geteuid() == 0)
+        return in_user_namespace;
+    return set_capabilities(0, MOVING) == 0 &&
+           prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, CAP_SYS_ADMIN, 0, 0) == 0 &&
+           prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, CAP_SYS_CHROOT, 0, 0) == 0;
 }
 
 /* setns goes to the namespace's root, which is not the shell's in a chroot. */
 static int enter(int namespace, int root)
 {
-    bool entered = set_capabilities(true) == 0 && setns(namespace, CLONE_NEWNS) == 0 &&
+    bool entered = set_capabilities(MOVING, 0) == 0 && setns(namespace, CLONE_NEWNS) == 0 &&
                    fchdir(root) == 0 && chroot(".") == 0;
     int cause = errno;
-    if (set_capabilities(false) < 0)
+    if (set_capabilities(0, 0) < 0)
         abort();
     errno = cause;
     return entered ? 0 : -1;
@@ -276,6 +291,8 @@ static int run(const struct word_list *words)
         return 2;
     if (strcmp(words->word->text, "connect") == 0 && words->next)
         return connect_to(words->next->word->text);
+    if (strcmp(words->word->text, "lend") == 0)
+        return !lend();
     if (strcmp(words->word->text, "retreat") == 0)
         return kept[HOME_ROOT] >= 0 && enter(kept[HOME_NAMESPACE], kept[HOME_ROOT]) < 0;
     return ask(words);

@@ -58,15 +58,18 @@ function __txsh_end {
 
 # Makes sure that this very process has a helper, for the node that its variables name now.
 function __txsh_connect {
-    local shell=$BASHPID node=${TXN_HOME@Q}${XDG_STATE_HOME@Q}${HOME@Q} offer typed=()
+    local shell=$BASHPID node=${TXN_HOME@Q}${XDG_STATE_HOME@Q}${HOME@Q} offer options=()
     __txsh_owns && return
     [[ $__txsh_owner == "$shell" && $__txsh_node == "$node" ]] && __txsh ping && return
     if ((BASH_VERSINFO[0] * 100 + BASH_VERSINFO[1] < 501)); then
         __txsh_say "transactions need bash 5.1 or later, and this is $BASH_VERSION"
         return 1
     fi
-    __txsh_is_typed_at && typed=(--interactive)
-    offer=$("$__txsh_program" shell-helper "${typed[@]}" "$shell" </dev/null) || return
+    __txsh_is_typed_at && options=(--interactive)
+    offer=$(
+        if builtin __txsh lend 2>/dev/null; then options+=(--mapped); fi
+        "$__txsh_program" shell-helper "${options[@]}" "$shell" </dev/null
+    ) || return
     builtin enable __txsh 2>/dev/null || builtin enable -f "${offer% *}" __txsh || return
     __txsh connect "${offer#* }" || return
     __txsh_owner=$shell __txsh_node=$node __txsh_depth=0 __txsh_implicit=''

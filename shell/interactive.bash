@@ -17,17 +17,13 @@ function __txsh_adapt {
     local explicit=''
     ((__txsh_depth > 0)) && [[ ! $__txsh_implicit ]] && explicit=1
     __txsh_shelter_history "$explicit"
-    if [[ $explicit && ! $__txsh_warned ]]; then
+    __txsh_must_warn=''
+    [[ $explicit && ! $__txsh_warned ]] && __txsh_must_warn=1
+    # With jobs, bash's own `exit` has to see that it is run twice in a row.
+    if [[ $__txsh_must_warn || ($__txsh_auto && ! $explicit && ! $__txsh_jobs) ]]; then
         __txsh_guard_exit 1
-        [[ -v IGNOREEOF ]] || IGNOREEOF=1 __txsh_ignores_eof=1
     else
-        # With jobs, bash's own `exit` has to see that it is run twice in a row.
-        if [[ $__txsh_auto && ! $explicit && ! $__txsh_jobs ]]; then
-            __txsh_guard_exit 1
-        else
-            __txsh_guard_exit ''
-        fi
-        [[ $__txsh_ignores_eof ]] && builtin unset IGNOREEOF __txsh_ignores_eof
+        __txsh_guard_exit ''
     fi
     return 0
 }
@@ -58,8 +54,8 @@ function __txsh_guard_exit {
 }
 
 function __txsh_leave {
-    __txsh_may_leave "${3-$1}" || return
     (($# > 2)) || set -- "$1" "$2" "$1"
+    __txsh_may_leave "$3" || return
     builtin "${@:2}"
 }
 
@@ -79,8 +75,18 @@ function __txsh_warn {
 }
 
 function __txsh_prompt {
-    { local status=$? -; set +aeux; } 2>/dev/null
-    __txsh_conclude_line "$status" || :
+    __txsh_compose_prompt "$?"
+    # This is one of the options that `local -` puts back, so it is set out here.
+    if [[ ${__txsh_must_warn-} && ! -v IGNOREEOF ]]; then
+        IGNOREEOF=1 __txsh_ignores_eof=1
+    elif [[ ! ${__txsh_must_warn-} && ${__txsh_ignores_eof-} ]]; then
+        builtin unset IGNOREEOF __txsh_ignores_eof
+    fi
+}
+
+function __txsh_compose_prompt {
+    { local -; set +aeux; } 2>/dev/null
+    __txsh_conclude_line "$1" || :
     if [[ $__txsh_eof && ! $__txsh_warned ]] && __txsh_owns; then
         __txsh_warn
     fi
@@ -97,7 +103,6 @@ function __txsh_prompt {
         PS1=$TXSH_PROMPT${PS1/"$__txsh_shown"/}
         __txsh_shown=$TXSH_PROMPT
     fi
-    return "$status"
 }
 
 # Has the next command line begin a transaction, and the next prompt end it before the user's own

@@ -25,6 +25,8 @@ use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 use self::arguments::{Invocation, Shell, StartUp};
 
 const COMMANDS: &str = concat!(include_str!("commands.bash"), include_str!("interactive.bash"));
+/// With these options, bash would export or trace the definitions. start.bash puts them back.
+const SUSPEND_OPTIONS: &str = "{ __txsh_options=${-//[!ax]}; set +ax; } 2>/dev/null\n";
 const START: &str = include_str!("start.bash");
 
 const MISUSED: c_int = 2;
@@ -73,8 +75,7 @@ fn become_bash(shell: Shell) -> Result<Infallible> {
     // The script tells how it was reached by how its name is spelled.
     let path = |spelling: &str| format!("/proc/self/fd/{spelling}{number}");
 
-    let mut script =
-        format!("{{ __txsh_tracing=${{-//[!x]}}; set +x; }} 2>/dev/null\n{}", commands()?);
+    let mut script = String::from(SUSPEND_OPTIONS) + &commands()?;
     script += &format!(
         "case $BASH_SOURCE in */././*) __txsh_entry=prompt ;; */./*) __txsh_entry=rcfile ;; \
          *) __txsh_entry=environment ;; esac\n\
@@ -100,7 +101,6 @@ fn become_bash(shell: Shell) -> Result<Infallible> {
         variables.extend(value.map(|value| (name.into(), value.into())));
     }
     script += START;
-    script += "case $__txsh_tracing in x) unset __txsh_tracing; set -x ;; *) unset __txsh_tracing ;; esac\n";
     let mut file = File::from(descriptor);
     file.write_all(script.as_bytes()).map_err(Error::io("cannot write the start-up script"))?;
 

@@ -16,6 +16,7 @@ elif [[ $__txsh_entry == rcfile && -o posix ]]; then
 elif [[ $__txsh_entry == rcfile ]]; then
     __txsh_file=${__txsh_rcfile-~/.bashrc}
 fi
+[[ $__txsh_options != *a* ]] || set -a
 if [[ -e ${__txsh_file-} ]]; then
     [[ $__txsh_file == */* ]] || __txsh_file=./$__txsh_file
     # shellcheck source=/dev/null
@@ -29,3 +30,9 @@ if [[ $__txsh_entry == prompt ]]; then
     [[ ! $__txsh_auto ]] || __txsh_prompt
 fi
 unset __txsh_descriptor __txsh_entry __txsh_file __txsh_rcfile
+if [[ $__txsh_options == *x* ]]; then
+    unset __txsh_options
+    set -x
+else
+    unset __txsh_options
+fi

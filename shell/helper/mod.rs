@@ -1,8 +1,8 @@
 //! The helper: a process that owns one shell's transactions, and aborts them if that shell dies.
 //!
 //! It starts at the first `begin` and never moves. So it is in none of the transactions, which end
-//! their processes, and is outside the shell's user namespace, where no node may start. It has a
-//! session of its own, out of reach of the terminal's signals, and is no child of the shell.
+//! their processes, and a shell's first helper is outside its user namespace, where no node may
+//! start. It has a session of its own, away from the terminal's signals, and is no child of the shell.
 
 mod files;
 mod session;
@@ -33,6 +33,9 @@ pub struct Options {
     /// A person types at the shell
     #[arg(long)]
     interactive: bool,
+    /// The shell is in its user namespace already, and so is this process
+    #[arg(long)]
+    mapped: bool,
     /// The shell's process id
     shell: i32,
 }
@@ -48,7 +51,7 @@ pub fn run(options: Options) -> Result<u8> {
     builtin.write_all(BUILTIN).map_err(cannot_start)?;
     let (listener, address) = listen().map_err(cannot_start)?;
     let (helper, _) = process::fork(|_| {
-        let served = serve(node, pid, &life, listener, options.interactive);
+        let served = serve(node, pid, &life, listener, &options);
         served.map_or_else(|error| exit::report(&error, exit::FAILED), |()| 0)
     })?;
     let helper = helper.as_raw_nonzero();
@@ -66,7 +69,8 @@ fn listen() -> nix::Result<(OwnedFd, String)> {
     Ok((listener, name.ok_or(Errno::EINVAL)?.into()))
 }
 
-fn serve(node: Node, pid: Pid, life: &OwnedFd, listener: OwnedFd, interactive: bool) -> Result<()> {
+fn serve(node: Node, pid: Pid, life: &OwnedFd, listener: OwnedFd, options: &Options) -> Result<()> {
+    let Options { interactive, mapped, .. } = *options;
     let null = File::options().read(true).write(true).open("/dev/null").map_err(cannot_start)?;
     setsid().map_err(cannot_start)?;
     env::set_current_dir("/").map_err(cannot_start)?;
@@ -74,7 +78,7 @@ fn serve(node: Node, pid: Pid, life: &OwnedFd, listener: OwnedFd, interactive: b
     process::survive_broken_pipes();
     let Some(socket) = accept(listener, pid, life)? else { return Ok(()) };
 
-    let mut session = Session::new(node, Shell::new(pid, socket, interactive))?;
+    let mut session = Session::new(node, Shell::new(pid, socket, interactive), mapped)?;
     // After `exec` the process lives on inside its transactions, with nobody left to ask for commit.
     let mut replaced = false;
     loop {

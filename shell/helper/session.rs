@@ -76,6 +76,8 @@ pub struct Session {
     shell: Shell,
     /// The transactions that the shell was started in.
     enclosing: Vec<Tid>,
+    /// The shell was in its user namespace before this helper started.
+    mapped: bool,
     home: Option<Home>,
     levels: Vec<Level>,
     /// What the task master says about the processes that it ends.
@@ -89,11 +91,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(node: Node, shell: Shell) -> Result<Self> {
+    pub fn new(node: Node, shell: Shell, mapped: bool) -> Result<Self> {
         Ok(Self {
             node,
             shell,
             enclosing: mounts::enclosing_transactions()?,
+            mapped,
             home: None,
             levels: Vec::new(),
             reports: io::pipe().map_err(Error::io("cannot make a pipe"))?,
@@ -218,7 +221,8 @@ impl Session {
         };
         let directory = self.shell.directory()?;
         let cannot_enter = || Error::io(format!("cannot enter {}", show_path(&directory)));
-        let new_home = self.home.is_none().then(|| Home::make(&self.node)).transpose()?;
+        let new_home =
+            self.home.is_none().then(|| Home::make(&self.node, self.mapped)).transpose()?;
         let home = new_home.as_ref().or(self.home.as_ref()).expect("there is one or the other");
         let outer = self.levels.last().map_or(&home.space, |level| &level.space);
         let here = [directory.clone()];

@@ -12,7 +12,7 @@ use libtx::services::taskmaster;
 use libtx::{Error, Node, Result, Tid, Transaction, mounts, starter};
 use nix::sched::{CloneFlags, setns};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
-use rustix::process::{WaitOptions, chroot, fchdir, waitpid};
+use rustix::process::{WaitOptions, chroot, fchdir, getegid, geteuid, waitpid};
 use txn_taskmaster::view::Namespace;
 use txn_taskmaster::volumes::Plan;
 
@@ -31,11 +31,11 @@ pub struct Home {
     /// A shell that may not mount gets one. It cannot return to the mount namespace that it began
     /// in, so `space` is then a copy of that, which goes on receiving its mounts.
     pub user: Option<UserNamespace>,
+    mapped_ids: Option<(u32, u32)>,
 }
 
 pub struct UserNamespace {
     pub descriptor: OwnedFd,
-    ids: (u32, u32),
     /// Where commands in it ask for a node, unless an outer shell's helper sees to that.
     pub starter: Option<OwnedFd>,
 }
@@ -72,7 +72,9 @@ impl Space {
 }
 
 impl Home {
-    pub fn make(node: &Node) -> Result<Self> {
+    /// `mapped` says that this process is in the shell's user namespace, and may mount there.
+    pub fn make(node: &Node, mapped: bool) -> Result<Self> {
+        let own_ids = mapped.then(|| (geteuid().as_raw(), getegid().as_raw()));
         let make = |line: &Line| {
             let ids = Namespace::enter()?.mapped_ids();
             let Space { namespace, root } = Space::own()?;
@@ -85,13 +87,13 @@ impl Home {
         };
         with_child(make, |line| {
             let (Some(ids), descriptors) = line.receive()? else {
-                return Ok(Self { space: Space::own()?, user: None });
+                return Ok(Self { space: Space::own()?, user: None, mapped_ids: own_ids });
             };
             let mut descriptors = descriptors.into_iter();
             let (space, descriptor) =
                 (Space::take_from(&mut descriptors)?, take(&mut descriptors)?);
-            let user = UserNamespace { descriptor, ids, starter: descriptors.next() };
-            Ok(Self { space, user: Some(user) })
+            let user = UserNamespace { descriptor, starter: descriptors.next() };
+            Ok(Self { space, user: Some(user), mapped_ids: Some(ids) })
         })
     }
 
@@ -106,7 +108,7 @@ impl Home {
         report: BorrowedFd,
     ) -> Result<Space> {
         let (connection, tid) = (transaction.connection(), transaction.tid());
-        let mapped_ids = self.user.as_ref().map(|user| user.ids);
+        let mapped_ids = self.mapped_ids;
         let mount = |line: &Line| {
             let joined = self.join(outer, &coverage.working_directory);
             joined.map_err(Error::io("cannot enter the shell's namespaces"))?;

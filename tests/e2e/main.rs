@@ -22,5 +22,7 @@ mod processes;
 mod programs;
 mod random;
 mod rivals;
+mod shell_scripts;
+mod shell_terminal;
 mod terminal;
 mod volumes;

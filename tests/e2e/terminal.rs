@@ -2,43 +2,48 @@
 
 use crate::harness::{Sandbox, comes_true};
 
-struct Terminal<'a> {
+pub struct Terminal<'a> {
     sandbox: &'a Sandbox,
     socket: String,
 }
 
 impl<'a> Terminal<'a> {
     fn open(sandbox: &'a Sandbox) -> Self {
-        let terminal = Self { sandbox, socket: sandbox.path("tmux").display().to_string() };
         let shell = "env PS1='[$?] ready>' HISTFILE=/dev/null bash --norc --noprofile";
-        terminal.tmux(&["new-session", "-d", "-x", "200", "-y", "50", shell]);
+        let terminal = Self::running(sandbox, shell);
         terminal.await_prompt(0);
         terminal
     }
 
-    fn tmux(&self, arguments: &[&str]) -> String {
+    pub fn running(sandbox: &'a Sandbox, command: &str) -> Self {
+        let terminal = Self { sandbox, socket: sandbox.path("tmux").display().to_string() };
+        terminal.tmux(&["new-session", "-d", "-x", "200", "-y", "50", command]);
+        terminal
+    }
+
+    pub fn tmux(&self, arguments: &[&str]) -> String {
         let tmux = ["env", "SHELL=/bin/sh", "tmux", "-f", "/dev/null", "-S", &self.socket];
         self.sandbox.start(&[&tmux, arguments].concat()).wait().ok()
     }
 
-    fn press(&self, key: &str) {
+    pub fn press(&self, key: &str) {
         self.tmux(&["send-keys", key]);
     }
 
-    fn enter(&self, line: &str) {
+    pub fn enter(&self, line: &str) {
         self.tmux(&["send-keys", "-l", line]);
         self.press("Enter");
     }
 
     #[track_caller]
-    fn await_screen(&self, what: &str, shows: impl Fn(&str) -> bool) {
+    pub fn await_screen(&self, what: &str, shows: impl Fn(&str) -> bool) {
         let screen = || self.tmux(&["capture-pane", "-p"]);
         assert!(comes_true(|| shows(screen().trim_end())), "no {what:?} in:\n{}", screen());
     }
 
     /// Waits for a whole line, which the echo of a command is not.
     #[track_caller]
-    fn await_line(&self, line: &str) {
+    pub fn await_line(&self, line: &str) {
         self.await_screen(line, |screen| screen.lines().any(|shown| shown.trim_end() == line));
     }
 

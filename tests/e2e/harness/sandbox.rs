@@ -142,6 +142,11 @@ impl Sandbox {
         self.start(&[&["txn", "run"], options, &["--", "bash", "-ec", &script]].concat())
     }
 
+    /// Starts a script under `txsh`, without `-e`.
+    pub fn start_txsh(&self, script: &str) -> Job {
+        self.start(&["txsh", "-c", &format!("{HOLD}\n{script}")])
+    }
+
     /// Waits until `job` has reached `hold NAME`.
     #[track_caller]
     pub fn held(&self, job: &mut Job, name: &str) -> Pause {
