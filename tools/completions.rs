@@ -23,8 +23,12 @@ pub enum Shell {
 
 pub fn run(shell: Shell) -> Result<u8> {
     let whole = Verb::command();
-    // The generators would offer hidden verbs too.
-    let shown = whole.get_subcommands().filter(|verb| !verb.is_hide_set()).cloned();
+    // The generators would offer hidden verbs and options too.
+    let shown = whole.get_subcommands().filter(|verb| !verb.is_hide_set()).map(|verb| {
+        let arguments = verb.get_arguments().filter(|argument| !argument.is_hide_set());
+        let about = verb.get_about().cloned().unwrap_or_default();
+        Command::new(verb.get_name().to_owned()).about(about).args(arguments)
+    });
     let mut command = Command::new("txn").version(env!("CARGO_PKG_VERSION")).subcommands(shown);
     let places = places(&command);
     let generator = match shell {

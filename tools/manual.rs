@@ -12,6 +12,7 @@ use crate::Verb;
 
 /// The sections of txn(1) that no definition holds.
 const OVERVIEW: &str = include_str!("overview.roff");
+const SHELL_PAGE: &str = include_str!("txsh.1");
 
 pub fn run(directory: &Path) -> Result<u8> {
     let doing = format!("cannot create {}", show_path(directory));
@@ -22,16 +23,18 @@ pub fn run(directory: &Path) -> Result<u8> {
         write_page(directory, verb.clone(), ".SH \"SEE ALSO\"\n.BR txn (1)\n")?;
     }
     write_page(directory, txn, OVERVIEW)?;
+    store(&directory.join("txsh.1"), SHELL_PAGE.as_bytes())?;
     Ok(0)
 }
 
 fn write_page(directory: &Path, command: Command, ending: &str) -> Result<()> {
     let page = Man::new(command).source(concat!("txn ", env!("CARGO_PKG_VERSION")));
-    let path = directory.join(page.get_filename());
     let mut text = Vec::new();
-    let written = page.render(&mut text).and_then(|()| {
-        text.extend(ending.as_bytes());
-        fs::write(&path, text)
-    });
-    written.map_err(Error::io(format!("cannot write {}", show_path(&path))))
+    page.render(&mut text).expect("memory takes any write");
+    text.extend(ending.as_bytes());
+    store(&directory.join(page.get_filename()), &text)
+}
+
+fn store(path: &Path, text: &[u8]) -> Result<()> {
+    fs::write(path, text).map_err(Error::io(format!("cannot write {}", show_path(path))))
 }

@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use crate::harness::{Case, Sandbox, process};
 
-fn seeds() -> Range<u64> {
+pub fn seeds() -> Range<u64> {
     0..4 * env::var("TXN_TEST_SEEDS").map_or(1, |factor| factor.parse().unwrap())
 }
 
 /// A setup that grows a tree, and a script that goes on from there.
-fn scripts(seed: u64) -> (String, String) {
+pub fn scripts(seed: u64) -> (String, String) {
     println!("seed {seed}");
     let program = include_str!("random_calls.py");
     let calls = |part| format!("python3 - {seed}-{part} 150 <<'PYTHON'\n{program}\nPYTHON\n");
