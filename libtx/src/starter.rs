@@ -21,9 +21,10 @@ const MAX_MESSAGE_BYTES: usize = 17 * 1024;
 /// How long a client that has connected may take to ask.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Marks this mount namespace unless it is marked already, and returns the socket to serve.
+/// Marks this mount namespace and returns the socket to serve, unless it is marked already or lies
+/// in a transaction, where no node starts anyway.
 pub fn offer(home: &Path) -> Result<Option<OwnedFd>> {
-    if find()?.is_some() {
+    if find()?.is_some() || !mounts::enclosing_transactions()?.is_empty() {
         return Ok(None);
     }
     let point = home.join("starter");

@@ -144,7 +144,7 @@ fn begin_nests_32_deep_and_inside_txn_run() {
     let inside = "txsh -c 'begin; : >x; abort; begin; : >y; commit'; echo *";
     assert_eq!(sandbox.run(&[], &format!("{inside}; exit 9")).exits(9).stdout, "y\n");
     assert_eq!(sandbox.sh("ls"), "");
-    let committed = sandbox.run(&[], inside).exits(0);
+    let committed = sandbox.run(&["--confine"], inside).exits(0);
     assert_eq!((&*committed.stderr, &*sandbox.sh("ls")), ("", "y\n"));
 }
 
