@@ -3,8 +3,10 @@
 //! They run as whoever starts them. `tests/run` installs what they need, and runs them as root and
 //! as an ordinary user. `TXN_TEST_PROGRAM` names another `txn` to test than the one just built.
 
+mod asking;
 mod broker;
 mod commands;
+mod confinement;
 mod cost;
 mod crashes;
 mod diff;
@@ -16,7 +18,9 @@ mod isolation;
 mod log;
 mod manual;
 mod mount;
+mod nesting;
 mod node;
+mod open_work;
 mod operations;
 mod outside_edits;
 mod partial;
@@ -24,6 +28,7 @@ mod participation;
 mod processes;
 mod programs;
 mod random;
+mod retrying;
 mod review;
 mod rivals;
 mod shell_scripts;

@@ -8,7 +8,7 @@ pub struct Terminal<'a> {
 }
 
 impl<'a> Terminal<'a> {
-    fn open(sandbox: &'a Sandbox) -> Self {
+    pub fn open(sandbox: &'a Sandbox) -> Self {
         let shell = "env PS1='[$?] ready>' HISTFILE=/dev/null bash --norc --noprofile";
         let terminal = Self::running(sandbox, shell);
         terminal.await_prompt(0);
@@ -49,7 +49,7 @@ impl<'a> Terminal<'a> {
 
     /// Waits until the shell asks for a command, after one that ended with `status`.
     #[track_caller]
-    fn await_prompt(&self, status: i32) {
+    pub fn await_prompt(&self, status: i32) {
         let prompt = format!("[{status}] ready>");
         self.await_screen(&prompt, |screen| screen.ends_with(&prompt));
     }

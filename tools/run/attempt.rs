@@ -65,20 +65,14 @@ impl Job {
         child.release();
 
         let end = supervisor.wait(&transaction)?;
-        let mut members = Some(members).filter(|_| !supervise::reap_all());
-        let obstacle = child.obstacle();
-        // What is shown must be all that there is.
-        if let Some(survivors) = members.take_if(|_| obstacle.is_none() && self.reviews(&end)) {
-            survivors.end_gently()?.iter().for_each(|report| say(report));
-            supervise::reap_all();
-        }
+        let members = Some(members).filter(|_| !supervise::reap_all());
         if members.is_none() {
             // If this is lost, so is the node, and the outcome will say so.
             taskmaster::vacant(&connection, transaction.tid()).ok();
         }
         let grace = if matches!(end, End::Aborted(_)) { TASKMASTER_GRACE } else { Duration::ZERO };
         let exited = matches!(end, End::Exited(_));
-        let verdict = match obstacle {
+        let verdict = match child.obstacle() {
             None => self.conclude(transaction, end),
             obstacle => abort(transaction, end, obstacle),
         };
@@ -127,6 +121,12 @@ impl Job {
 
     /// Ends the transaction of a command that did start.
     fn conclude(&self, transaction: Transaction, end: End) -> Result<Verdict> {
+        if self.reviews(&end) {
+            // What is shown must be all that there is.
+            if let Err(error) = taskmaster::vacate(transaction.connection(), transaction.tid()) {
+                return Err(transaction.abort().map_or(error, Into::into));
+            }
+        }
         if self.reviews(&end)
             && review::show_summary(&transaction)?
             && let Some(questioner) = &self.questioner

@@ -84,7 +84,11 @@ impl Questioner {
                 match info.ssi_signo as i32 {
                     SIGCONT => may_stop = true,
                     SIGCHLD | SIGPIPE | SIGURG | SIGWINCH => {}
-                    stop @ (SIGTSTP | SIGTTIN | SIGTTOU) => process::suffer(stop),
+                    stop @ (SIGTSTP | SIGTTIN | SIGTTOU) => {
+                        process::suffer(stop);
+                        // The shell has used the terminal since, so the question is put again.
+                        return Ok(Ok(Vec::new()));
+                    }
                     signal => return Ok(Err(End::Killed(signal))),
                 }
             }

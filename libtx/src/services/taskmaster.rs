@@ -18,6 +18,7 @@ pub enum Request {
     /// With descriptors for the report, the namespace and perhaps the command, in that order.
     Watch,
     Vacant,
+    Vacate,
     Ready,
     Relay,
 }
@@ -42,6 +43,11 @@ pub fn watch(
 /// Says that every process of `tid` has exited, which saves a search for them. It does not wait.
 pub fn vacant(connection: &Connection, tid: Tid) -> Result<()> {
     connection.send::<()>(NAME, Some(tid), &Request::Vacant, &[]).map(drop)
+}
+
+/// Ends the processes of `tid` now, as its commit would, and waits until they have gone.
+pub fn vacate(connection: &Connection, tid: Tid) -> Result<()> {
+    connection.call(NAME, Some(tid), &Request::Vacate)
 }
 
 /// Starts a process outside every transaction, for `txn run --top`, and returns a socket to it.

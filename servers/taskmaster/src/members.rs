@@ -82,7 +82,7 @@ impl Members {
 
     /// The same for a commit, which should not take in half-done work: members may first finish,
     /// and then get SIGTERM. Only those that had to be signalled are reported.
-    pub fn end_gently(self) -> Result<Option<String>> {
+    pub(crate) fn end_gently(self) -> Result<Option<String>> {
         conclude(self.ask_to_end().and_then(|asked| self.kill_all(asked)))
     }
 

@@ -114,6 +114,7 @@ impl Taskmaster {
                 self.tasks.lock().entry(tid).or_default().push(task);
             }
             (taskmaster::Request::Vacant, Some(tid)) => drop(self.take(tid)),
+            (taskmaster::Request::Vacate, Some(tid)) => self.end(tid, Members::end_gently)?,
         }
         Ok(None)
     }

@@ -165,6 +165,11 @@ impl Service for Toy {
         Ok(())
     }
 
+    fn promote(&self, _: Tid, _: Tid) -> Result<(), Failure> {
+        self.note("promote");
+        Ok(())
+    }
+
     fn abort(&self, tid: Tid) {
         // If this fails, the record only causes another abort after a restart.
         self.release(tid).ok();

@@ -12,7 +12,7 @@ use std::ffi::OsString;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use libtx::services::taskmaster;
-use libtx::{Error, Failure, Node, Result, bulk, socket, wire};
+use libtx::{Connection, Error, Failure, Node, Result, bulk, socket, wire};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use serde::de::DeserializeOwned;
@@ -48,7 +48,8 @@ pub fn run(node: &Node, questioner: Option<&Questioner>) -> Result<u8> {
     arguments.splice(1..1, ["--relayed".into()].into_iter().chain(relayed.map(Into::into)));
     let (inheritance, descriptors) = Inheritance::gather(arguments, terminal)?;
 
-    let line = taskmaster::relay(&node.connect()?)?;
+    let connection = node.connect()?;
+    let line = taskmaster::relay(&connection)?;
     let cannot_send = || Error::io("cannot hand the command to the task master");
     for batch in descriptors.chunks(wire::MAX_DESCRIPTORS) {
         send(&line, &ToRelay::Descriptors, batch).map_err(cannot_send())?;
@@ -56,7 +57,7 @@ pub fn run(node: &Node, questioner: Option<&Questioner>) -> Result<u8> {
     let packed = bulk::pack(&wire::encode(&inheritance))?;
     process::hold_signals()?;
     send(&line, &ToRelay::Start, &[packed.as_fd()]).map_err(cannot_send())?;
-    stand_in(&line).or_else(|error| {
+    stand_in(&line, &connection).or_else(|error| {
         say(&format!(
             "{error}\nthe independent transaction may yet commit: see `txn list` and `txn log`"
         ));
@@ -64,7 +65,7 @@ pub fn run(node: &Node, questioner: Option<&Questioner>) -> Result<u8> {
     })
 }
 
-fn stand_in(line: &OwnedFd) -> Result<u8> {
+fn stand_in(line: &OwnedFd, connection: &Connection) -> Result<u8> {
     let signals = supervise::all_signals()?;
     // If the relay has gone, the next read says so.
     let forward = |signal| send(line, &ToRelay::Signal(signal), &[]).unwrap_or(());
@@ -73,7 +74,12 @@ fn stand_in(line: &OwnedFd) -> Result<u8> {
         let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
         poll(&mut sources, PollTimeout::NONE).map_err(Error::io("cannot wait for the command"))?;
         while let Some(info) = signals.read_signal().map_err(Error::io("cannot read a signal"))? {
-            forward(info.ssi_signo as i32);
+            match info.ssi_signo as i32 {
+                libc::SIGTERM if is_taskmaster(connection, info.ssi_pid) => {
+                    return Ok(process::die_of(libc::SIGTERM));
+                }
+                signal => forward(signal),
+            }
         }
         if sources[0].any() == Some(false) {
             continue;
@@ -88,6 +94,12 @@ fn stand_in(line: &OwnedFd) -> Result<u8> {
             ToProxy::Killed(signal) => return Ok(process::die_of(signal)),
         }
     }
+}
+
+/// Its signal says that the caller's transaction is ending, which the command is to outlive.
+fn is_taskmaster(connection: &Connection, pid: u32) -> bool {
+    let processes = connection.processes().unwrap_or_default();
+    processes.iter().any(|it| it.name == taskmaster::NAME && it.pid.cast_unsigned() == pid)
 }
 
 fn send(line: &OwnedFd, message: &impl Serialize, descriptors: &[BorrowedFd]) -> nix::Result<()> {
