@@ -6,7 +6,7 @@ use libtx::{Connection, Failure, Result, Tid, Transaction};
 
 use crate::support::selection::Selection;
 use crate::support::target::{self, Target};
-use crate::support::{self, exit, fitness, process};
+use crate::support::{self, exit, fitness, process, progress};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -41,7 +41,7 @@ pub fn run(Options { target, selection, force, no_undo }: Options) -> Result<u8>
                 &fs::Adoption { force, undoable: !no_undo, only },
             )?;
             process::hold_signals()?;
-            exit::after_commit(tid, transaction.commit()?, 0)
+            exit::after_commit(tid, progress::commit(transaction)?, 0)
         }
         Target::Open(open) => {
             let refusal = match open.state {

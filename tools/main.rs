@@ -6,7 +6,9 @@ mod commit;
 mod completions;
 mod diff;
 mod doctor;
+mod gc;
 mod list;
+mod log;
 mod manual;
 mod mount;
 mod node;
@@ -20,6 +22,7 @@ mod stats;
 mod status;
 mod stop;
 mod support;
+mod undo;
 mod unmount;
 
 use std::env;
@@ -58,6 +61,12 @@ enum Verb {
         #[arg(value_name = "MOUNTPOINT", value_hint = clap::ValueHint::DirPath)]
         mount_point: PathBuf,
     },
+    /// List past commits, newest first
+    Log(Format),
+    /// Take a commit back, as a new transaction
+    Undo(undo::Options),
+    /// Free all undo history, or set its bounds
+    Gc(gc::Options),
     /// Start the node, which other verbs do when they need it
     Start,
     /// Abort running transactions and stop the node
@@ -119,6 +128,9 @@ impl Verb {
             Self::Abort(options) => abort::run(options),
             Self::Mount(options) => mount::run(options),
             Self::Unmount { mount_point } => unmount::run(&mount_point),
+            Self::Log(format) => log::run(format),
+            Self::Undo(options) => undo::run(options),
+            Self::Gc(options) => gc::run(options),
             Self::Start => start::run(),
             Self::Stop => stop::run(),
             Self::Servers(format) => servers::run(format),

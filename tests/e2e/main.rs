@@ -34,4 +34,5 @@ mod rivals;
 mod shell_scripts;
 mod shell_terminal;
 mod terminal;
+mod undo;
 mod volumes;

@@ -19,7 +19,7 @@ use super::terminal::Terminal;
 use super::{Job, review};
 use crate::support::output::say;
 use crate::support::target::{self, Reference, Target};
-use crate::support::{exit, fitness};
+use crate::support::{exit, fitness, progress};
 
 /// When the broker or the manager dies, an abort does not wait for the task master. This keeps both
 /// from reporting the same processes.
@@ -138,7 +138,7 @@ impl Job {
             return abort(transaction, end, None);
         }
         let tid = transaction.tid();
-        let outcome = transaction.commit()?;
+        let outcome = progress::commit(transaction)?;
         if let (Some(name), Outcome::Committed) = (&self.options.keep, &outcome) {
             let it = name.clone().map_or(Reference::Number(tid.number()), Reference::Name);
             say(&format!(

@@ -9,7 +9,9 @@ pub mod line;
 pub mod output;
 pub mod pager;
 pub mod process;
+pub mod progress;
 pub mod selection;
+pub mod size;
 pub mod target;
 
 use std::env;

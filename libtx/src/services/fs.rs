@@ -52,6 +52,17 @@ pub enum Request {
     Kept,
     Recovered,
     Counters,
+    History {
+        limit: usize,
+    },
+    Undo {
+        commit: Tid,
+        label: String,
+    },
+    Collect(super::history::Collection),
+    Progress {
+        tid: Tid,
+    },
 }
 
 /// The views that a transaction wants.
@@ -148,6 +159,29 @@ pub struct Wait {
     pub path: OsString,
 }
 
+/// How far a commit has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub phase: Phase,
+    /// How many the phase has, or 0 if it cannot be counted.
+    pub steps: u64,
+    pub steps_done: u64,
+    /// In this phase.
+    pub bytes_copied: u64,
+}
+
+/// A commit can come to each more than once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    Checking,
+    /// Keeping what it overwrites and removes.
+    Saving,
+    /// Building what is new, out of sight.
+    Staging,
+    Applying,
+    Syncing,
+}
+
 /// How kept work is to be committed.
 #[derive(Clone, Debug, Default)]
 pub struct Adoption {
@@ -226,6 +260,11 @@ pub fn inspect(
     let (mode, mut files) =
         connection.send::<Option<u32>>(NAME, None, &request, &[])?.wait_with_descriptors()?;
     Ok(mode.zip(files.pop()).map(|(mode, file)| Inspected { mode, contents: file.into() }))
+}
+
+/// `None` unless the server is preparing or applying the commit of `tid` just now.
+pub fn progress(connection: &Connection, tid: Tid) -> Result<Option<Progress>> {
+    connection.call(NAME, None, &Request::Progress { tid })
 }
 
 pub fn waits(connection: &Connection) -> Result<Vec<Wait>> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 pub mod fs;
+pub mod history;
 pub mod lm;
 pub mod taskmaster;
 pub mod tm;

@@ -35,6 +35,11 @@ impl Extents {
         self.0.iter().map(|(&start, &end)| start..end)
     }
 
+    /// How many bytes are in the set.
+    pub fn total(&self) -> u64 {
+        self.iter().map(|range| range.end - range.start).sum()
+    }
+
     /// The parts of `range` that are in the set.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let before = self.0.range(..=range.start).next_back();

@@ -4,7 +4,7 @@ use libtx::wire;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// Covers plans, kept change sets and lists of hidden directories.
+/// Covers plans, kept change sets, history and lists of hidden directories.
 const VERSION: u32 = 1;
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
@@ -26,6 +26,10 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
         }
         _ => Err(damaged()),
     }
+}
+
+pub fn is_newer(bytes: &[u8]) -> bool {
+    bytes.first_chunk().is_some_and(|version| u32::from_le_bytes(*version) > VERSION)
 }
 
 #[cfg(test)]

@@ -9,7 +9,9 @@ mod disk;
 mod extents;
 mod format;
 mod fuse;
+mod history;
 mod locks;
+mod progress;
 mod readers;
 mod server;
 mod shelf;
@@ -45,6 +47,7 @@ struct Shared {
     /// Held for writing while a commit changes a volume, and for reading by whoever looks at one.
     gate: RwLock<()>,
     counters: Counters,
+    progress: progress::Meters,
     next_number: AtomicU64,
     /// Where this server's mounts are. It must never enter one, as it would wait for itself.
     mount_points: RwLock<HashMap<Tid, MountPoint>>,
@@ -64,8 +67,10 @@ struct Counters {
 impl Shared {
     fn open(home: &Path) -> Result<Self, Failure> {
         let state = Arc::new(State::open(home)?);
+        let holder = state.clone();
+        disk::when_full(move |full, bytes| holder.history.give_way(full, bytes));
         let clock = Clock::new().map_err(|errno| state.failure("start in", errno))?;
-        let (locks, advisory, readers, gate, counters, mount_points) = Default::default();
+        let (locks, advisory, readers, gate, counters, progress, mount_points) = Default::default();
         // Stored work keeps its numbers, so they must not start again.
         let microseconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let next_number = AtomicU64::new(microseconds.max(1 << 48));
@@ -77,6 +82,7 @@ impl Shared {
             readers,
             gate,
             counters,
+            progress,
             next_number,
             mount_points,
         })

@@ -16,6 +16,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::commit::{self, kept};
 use crate::disk::{self, Errno, Handle};
 use crate::fuse::{Mount, Session};
+use crate::history::Undo;
 use crate::shelf::Shelf;
 use crate::state::{self, Work};
 use crate::transaction::{Record, Transaction};
@@ -85,6 +86,9 @@ impl Server {
             if let Err(failure) = commit::clean_up(&mut Work::new(state.clone(), tid)) {
                 eprintln!("fs: after transaction {tid}: {failure}");
             }
+        }
+        if let Err(failure) = state.history.trim() {
+            eprintln!("fs: {failure}");
         }
         let (table, recovered) = (Mutex::new(table), Condvar::new());
         Ok(Arc::new_cyclic(|this| Self {
@@ -287,6 +291,13 @@ impl Server {
         self.admit(tid, row)?.lock().adopt(kept, how)
     }
 
+    fn undo(&self, tid: Tid, commit: Tid, label: &str) -> Result<Vec<String>, Failure> {
+        let undo = Undo::load(&self.shared.state, commit)?;
+        self.admit(tid, self.row(tid, undo.volumes(), Standing::Starting))?
+            .lock()
+            .undo(&undo, label)
+    }
+
     fn discard(&self, tid: Tid, force: bool) -> Result<(), Failure> {
         if let Some(transaction) = self.unfinished(tid) {
             return transaction.lock().give_up(force);
@@ -368,10 +379,15 @@ impl Server {
         let counters = &self.shared.counters;
         let named =
             [("view_requests", &counters.view_requests), ("lock_waits", &counters.lock_waits)];
-        named
-            .into_iter()
-            .map(|(name, count)| (name.into(), count.load(Ordering::Relaxed)))
-            .collect()
+        let counted = named.map(|(name, count)| (name, count.load(Ordering::Relaxed)));
+        let usage = self.shared.state.history.usage();
+        let history = [
+            ("history_commits", usage.commits),
+            ("history_bytes", usage.bytes),
+            ("history_max_bytes", usage.bounds.max_bytes),
+            ("history_max_seconds", usage.bounds.max_age.as_secs()),
+        ];
+        counted.into_iter().chain(history).map(|(name, count)| (name.into(), count)).collect()
     }
 
     fn get(&self, tid: Tid) -> Option<Arc<Mutex<Transaction>>> {
@@ -438,6 +454,7 @@ fn ended(tid: Tid) -> Failure {
 impl Service for Server {
     fn request(&self, mut request: Request) {
         let tid = request.tid().ok_or_else(|| Failure::mistake("this request needs a transaction"));
+        let history = &self.shared.state.history;
         match request.decode() {
             Ok(Ask::Attach(wanted)) => {
                 let channels = request.take_descriptors();
@@ -471,6 +488,12 @@ impl Service for Server {
             },
             Ok(Ask::Waits) => bulk::respond(request, Ok(self.shared.locks.waits())),
             Ok(Ask::Joined) => bulk::respond(request, Ok(self.joined())),
+            Ok(Ask::History { limit }) => bulk::respond(request, history.log(limit)),
+            Ok(Ask::Undo { commit, label }) => {
+                bulk::respond(request, tid.and_then(|tid| self.undo(tid, commit, &label)))
+            }
+            Ok(Ask::Collect(collection)) => request.respond(history.collect(collection)),
+            Ok(Ask::Progress { tid }) => request.respond(Ok(self.shared.progress.read(tid))),
             Ok(Ask::Counters) => request.respond(Ok(self.counters())),
             Err(failure) => request.fail(failure),
         }

@@ -1,5 +1,5 @@
 //! The server's directory in `TXN_HOME`: `work/TID` for each transaction that has staged
-//! something, and `kept/TID` for work whose commit was refused.
+//! something, `kept/TID` for work whose commit was refused, and `history`.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use libtx::{Failure, Tid, durable};
 
 use crate::changes::NodeId;
 use crate::disk::{self, Errno, FileId, Handle, OFlags};
+use crate::history::History;
 use crate::view::acl;
 
 pub struct State {
@@ -15,6 +16,7 @@ pub struct State {
     pub home: FileId,
     pub work: Handle,
     pub kept: Handle,
+    pub history: History,
 }
 
 impl State {
@@ -32,7 +34,10 @@ impl State {
             Ok((Handle::open_directory(home)?.stat()?.id(), work, kept))
         };
         let (home, work, kept) = open().map_err(|errno| disk::failure("set up", &path, errno))?;
-        Ok(Self { path, home, work, kept })
+        let history = private_directory(&path, "history");
+        let history = history.map_err(|errno| disk::failure("set up", &path, errno))?;
+        let history = History::open(path.join("history"), history)?;
+        Ok(Self { path, home, work, kept, history })
     }
 
     pub fn failure(&self, verb: &str, errno: Errno) -> Failure {

@@ -73,6 +73,12 @@ impl Tree {
         self
     }
 
+    /// Without inode numbers, but still with exact times and with which names share a file.
+    pub fn without_inodes(mut self) -> Self {
+        self.0.values_mut().for_each(|entry| entry.inode = None);
+        self
+    }
+
     /// How `self` differs from `wanted`, inode numbers and exact times included.
     pub fn changes_since(&self, wanted: &Self) -> Vec<String> {
         let names: BTreeSet<_> = self.0.keys().chain(wanted.0.keys()).collect();

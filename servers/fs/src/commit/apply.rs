@@ -1,18 +1,19 @@
 //! Carries out a plan, or what a crash has left of it.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
+use libtx::services::fs::Phase;
 use libtx::{Failure, pause};
 
-use super::plan::{Move, ObjectId, Plan, Role, Source, Spot};
+use super::plan::{Move, ObjectId, Plan, Role, Root, Source, Spot};
 use super::survey::{self, Expect, Progress};
 use super::tree::{Occupant, Tree};
-use super::{describe_clashes, edit, force, kept};
-use crate::Shared;
+use super::{describe_clashes, edit, force, kept, stow};
 use crate::changes::NodeId;
-use crate::disk::{self, Handle, Kind, Syncer};
+use crate::disk::{self, Handle, Kind, Syncer, Time};
 use crate::state::{Work, staged_node};
+use crate::{Shared, history, progress};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Attempt {
@@ -31,6 +32,7 @@ pub fn apply(
     shared: &Shared,
     attempt: &mut Attempt,
 ) -> Result<(), Failure> {
+    let _metered = shared.progress.start(work.tid);
     let state = work.state.clone();
     let directory = work.existing().map_err(|errno| state.failure("open", errno))?;
     let directory = directory.as_deref();
@@ -56,22 +58,49 @@ pub fn apply(
     if forced {
         force::make_possible(&mut tree, work.tid)?;
     }
+    let first_mtimes = (*attempt == Attempt::First).then(|| directory_mtimes(&tree));
     *attempt = Attempt::Again;
+    progress::enter(Phase::Applying, count_steps(plan));
     pause::point("fs-applying");
 
     let mut steps = Steps { tree, shared, work: directory, forced, syncer: Syncer::default() };
     steps.widen()?;
     steps.edit_files()?;
     pause::point("fs-edited");
+    if let Some(directory) = directory.filter(|_| !plan.history.moved.is_empty()) {
+        stow::stow(&mut steps.tree, directory);
+        if !plan.rearranged().iter().any(|&id| plan.roots.contains(&(Root::Work, id))) {
+            steps
+                .syncer
+                .add(directory, Kind::Directory)
+                .map_err(|errno| state.failure("sync", errno))?;
+        }
+    }
+    pause::point("fs-stowed");
     steps.detach()?;
     pause::point("fs-detached");
+    history::take_out_copies(&plan.history, &state, &mut steps.syncer)?;
     plan.moves.iter().try_for_each(|step| steps.attach(step))?;
     pause::point("fs-attached");
     steps.open_for_sync()?;
     steps.finish_directories()?;
+    history::seal(&plan.history, work, first_mtimes.as_ref(), &mut steps.syncer);
     drop(gate);
+    progress::enter(Phase::Syncing, 0);
     pause::point("fs-applied");
     steps.syncer.finish().map_err(steps.tree.cannot("sync", plan.roots[0].1))
+}
+
+fn directory_mtimes(tree: &Tree) -> HashMap<NodeId, Time> {
+    let directories = tree.plan.objects().filter(|(_, object)| object.kind == Kind::Directory);
+    directories
+        .filter_map(|(id, object)| Some((object.node()?, tree.sighting(id)?.attributes.mtime)))
+        .collect()
+}
+
+fn count_steps(plan: &Plan) -> usize {
+    let edits = plan.objects.iter().filter(|object| object.data_edit().is_some()).count();
+    edits + plan.history.moved.len() + plan.removals.len() + plan.moves.len()
 }
 
 /// Whether anything suggests that a step of the plan has been taken.
@@ -156,6 +185,7 @@ impl<'a> Steps<'a> {
             readers_can_follow = found.attributes.same_contents(&before)
                 && (data.saved || data.contents.displaced(before.size).iter().next().is_none());
             edit::write_data(&file, staged.as_ref(), data, self.forced)?;
+            progress::step();
         }
         // Once its name is removed, recovery could not find it to do this again.
         let mut at_once = Syncer::default();
@@ -202,6 +232,7 @@ impl<'a> Steps<'a> {
             }
         }
         for (spot, object) in &plan.removals {
+            progress::step();
             if self.tree.has(spot, *object) && !replaced.contains(spot) {
                 self.remove(spot, plan[*object].kind)
                     .map_err(self.tree.cannot_at("remove", spot))?;
@@ -223,6 +254,7 @@ impl<'a> Steps<'a> {
     }
 
     fn attach(&mut self, step: &'a Move) -> Result<(), Failure> {
+        progress::step();
         if survey::progress(&self.tree, step) != Progress::Held {
             return Ok(());
         }
@@ -252,10 +284,10 @@ impl<'a> Steps<'a> {
 
     fn rename(&mut self, object: ObjectId, from: &Spot, to: &'a Spot) -> disk::Result<()> {
         let (source, target) = (self.tree.open(from.directory)?, self.tree.open(to.directory)?);
-        match self.tree.occupant(to) {
-            Some(_) => source.rename(&from.name, &target, &to.name)?,
-            None => source.rename_to_free(&from.name, &target, &to.name)?,
-        }
+        target.with_room(0, || match self.tree.occupant(to) {
+            Some(_) => source.rename(&from.name, &target, &to.name),
+            None => source.rename_to_free(&from.name, &target, &to.name),
+        })?;
         self.tree.arrived(object, to);
         self.tree.vacated(from);
         Ok(())

@@ -15,9 +15,9 @@ use super::plan::{ObjectId, Plan, Role, Root};
 use super::planner::{HOLD_PREFIX, Site};
 use crate::changes::{ChangeSet, NodeId, join};
 use crate::disk::{self, Account, Errno, Handle, Identity, Kind, Name, OFlags, Stat, Syncer};
-use crate::format;
 use crate::state::Work;
 use crate::view::acl;
+use crate::{format, history};
 
 const LIST: &[u8] = b"hidden";
 
@@ -139,23 +139,31 @@ pub fn remove_hidden(work: &Work, directory: &Handle) -> Result<(), Failure> {
     directory.remove(LIST, Kind::File).map_err(|errno| work.state.failure("tidy", errno))
 }
 
-/// Removes all that a transaction has on disk, except kept work. What cannot be removed now is
-/// tried again when the server next starts.
+/// Removes all that a transaction has on disk, except kept work and history. What cannot be removed
+/// now is tried again when the server next starts.
 pub fn clean_up(work: &mut Work) -> Result<(), Failure> {
+    let cleared = clear(work);
+    work.state.history.unpin(work.tid);
+    cleared.and(work.state.history.trim())
+}
+
+fn clear(work: &mut Work) -> Result<(), Failure> {
     let state = work.state.clone();
     let in_state = |errno| state.failure("tidy", errno);
     let Some(directory) = work.existing().map_err(in_state)? else { return Ok(()) };
     check_nothing_held(&directory).map_err(|errno| disk::failure("remove", &work.path(), errno))?;
     if let Err(failure) = remove_hidden(work, &directory) {
-        let others =
-            directory.list().map_err(in_state)?.into_iter().filter(|entry| *entry.name != *LIST);
-        others
-            .into_iter()
+        let names = directory.list().map_err(in_state)?.into_iter();
+        names
+            .filter(|entry| *entry.name != *LIST && !history::is_part(&entry.name))
             .try_for_each(|entry| directory.remove_tree(&entry.name))
             .map_err(in_state)?;
         return Err(failure);
     }
     work.forget();
+    if history::publish(work, &directory)? {
+        return Ok(());
+    }
     state.work.remove_tree(&work.name()).map_err(in_state)
 }
 

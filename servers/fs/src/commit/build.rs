@@ -3,12 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use libtx::Failure;
+use libtx::services::fs::Phase;
 
 use super::edit;
 use super::plan::{Object, ObjectId, Plan, Role, Root, Source};
 use super::planner::edit_for;
 use crate::changes::{Body, ChangeSet, Contents, NodeId, join};
 use crate::disk::{self, Errno, Handle, Identity, Kind, OFlags, Syncer};
+use crate::progress;
 use crate::state::staged_name;
 
 /// Also fills in the identities of the plan's new objects.
@@ -25,6 +27,8 @@ pub fn build(
     };
     let objects: HashMap<NodeId, ObjectId> = plan.objects().filter_map(is_new).collect();
     let mut identities = Vec::new();
+    let new_names = changes.changed_entries().filter_map(|(_, _, entry)| entry.now);
+    progress::enter(Phase::Staging, new_names.filter(|&node| changes[node].is_new()).count());
     for (id, area) in areas {
         let is_home = plan.roots.contains(&(Root::Work, *id));
         let (objects, identities, made) = (&objects, &mut identities, HashSet::new());
@@ -100,6 +104,7 @@ impl<'a> Builder<'a> {
     /// Makes `name` in `parent`. A directory is returned, to be filled and then set up.
     fn one(&mut self, parent: &Handle, name: &[u8], id: NodeId) -> disk::Result<Option<Handle>> {
         let node = &self.changes[id];
+        progress::step();
         if node.kind() == Kind::Directory {
             // A chmod would clear a setgid bit that is inherited for a group that the user is not in.
             return parent.create_directory(name, node.attributes.mode & 0o1777 | 0o700).map(Some);

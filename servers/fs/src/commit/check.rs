@@ -188,18 +188,12 @@ pub fn reserve_space(tree: &mut Tree, work: Option<&Handle>) -> Result<Ballast, 
 }
 
 fn reserve(tree: &mut Tree, need: Need) -> disk::Result<Option<Handle>> {
-    let space = tree.open(need.near)?.space()?;
-    if space.f_files > 0 && space.f_ffree < need.links {
-        return Err(Errno::NOSPC);
-    }
+    tree.open(need.near)?.make_room(0, need.links)?;
     if let Some(file) = unnamed_near(tree, need.near)?
         && file.reserve(0..need.bytes)?
     {
         file.set_size(need.largest_file.max(need.bytes))?;
         return Ok(Some(file));
     }
-    let free = if Account::get().uid == 0 { space.f_bfree } else { space.f_bavail };
-    // A file system with no limit reports no blocks.
-    let fits = space.f_blocks == 0 || free.saturating_mul(space.f_frsize) >= need.bytes;
-    if fits { Ok(None) } else { Err(Errno::NOSPC) }
+    tree.open(need.near)?.make_room(need.bytes, 0).map(|()| None)
 }

@@ -14,6 +14,7 @@ mod plan;
 mod planner;
 mod prepare;
 mod rebase;
+mod stow;
 mod survey;
 mod tree;
 

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::changes::{Contents, NodeId, XattrEdit, join};
 use crate::disk::{Attributes, Identity, Kind, Name, Time};
+use crate::history::Ticket;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId(pub usize);
@@ -30,6 +31,7 @@ pub struct Plan {
     pub removals: Vec<(Spot, ObjectId)>,
     /// Kept work that this commit takes the place of.
     pub adopted: Option<Tid>,
+    pub history: Ticket,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

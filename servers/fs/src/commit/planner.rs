@@ -26,9 +26,11 @@ pub enum Site {
 /// files get that group by themselves, since the user cannot give it to them.
 pub type ChooseSite<'a> = &'a dyn Fn(NodeId, Option<u32>) -> Site;
 
-pub fn plan(changes: &ChangeSet, tid: Tid, choose_site: ChooseSite) -> Plan {
+/// A file of the volume `record` can be renamed into any other: see [`Intent`](crate::history::Intent).
+pub fn plan(changes: &ChangeSet, tid: Tid, record: Option<usize>, choose_site: ChooseSite) -> Plan {
     let (plan, objects, sites, areas, depths) = Default::default();
-    let mut planner = Planner { changes, tid, choose_site, plan, objects, sites, areas, depths };
+    let mut planner =
+        Planner { changes, tid, record, choose_site, plan, objects, sites, areas, depths };
     planner.plan_entries();
     for (node, _) in changes.edited_nodes() {
         planner.object(node);
@@ -39,6 +41,7 @@ pub fn plan(changes: &ChangeSet, tid: Tid, choose_site: ChooseSite) -> Plan {
 struct Planner<'a> {
     changes: &'a ChangeSet,
     tid: Tid,
+    record: Option<usize>,
     choose_site: ChooseSite<'a>,
     plan: Plan,
     objects: HashMap<NodeId, ObjectId>,
@@ -62,7 +65,8 @@ impl Planner<'_> {
         let mut moves = Vec::new();
         for (directory, name, entry) in changes.changed_entries() {
             let Some(node) = entry.now else { continue };
-            let volume = changes[directory].volume;
+            let volume = self.record.filter(|&record| record == changes[node].volume);
+            let volume = volume.unwrap_or(changes[directory].volume);
             let source = if !changes[node].is_new() {
                 match lost.get_mut(&(node, volume)).and_then(Vec::pop) {
                     Some(from) => Source::Rename(self.spot(&from)),

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
+use libtx::services::fs::Phase;
 use libtx::text::show_path;
 use libtx::{Failure, pause};
 
@@ -11,10 +12,17 @@ use super::plan::{ObjectId, Plan, Role, Root};
 use super::survey::{self, Expect};
 use super::tree::Tree;
 use super::{Attempt, areas, build, check, edit, planner};
-use crate::Shared;
 use crate::changes::{ChangeSet, join};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Syncer};
+use crate::history::{self, Intent};
 use crate::state::{Work, displaced_name};
+use crate::{Shared, progress};
+
+/// What the log may have to grow by, for the plan and the commit record. It cannot ask history to
+/// give way, so that is done for it.
+const LOG_BYTES: u64 = 1 << 20;
+const LOG_BYTES_PER_OBJECT: u64 = 512;
+const LOG_FILES: u64 = 2;
 
 pub enum Refused {
     /// These paths were changed outside. The staged files are intact, so the work can be kept.
@@ -41,15 +49,17 @@ impl From<Failure> for Refused {
 /// When this succeeds, all that the plan refers to is on disk.
 pub fn prepare(
     changes: &ChangeSet,
+    intent: &Intent,
     work: &mut Work,
     shared: &Shared,
 ) -> Result<(Plan, Ballast), Refused> {
+    let _metered = shared.progress.start(work.tid);
     let state = work.state.clone();
     let in_state = |errno| state.failure("write to", errno);
     let home = state.work.stat().map_err(in_state)?;
     check_no_aliases(changes)?;
     let site = |near, group| areas::choose_site(changes, &home, near, group);
-    let mut plan = planner::plan(changes, work.tid, &site);
+    let mut plan = planner::plan(changes, work.tid, intent.record_volume, &site);
     let mut syncer = Syncer::default();
 
     let mut tree = validate(&plan, &work.path(), shared)?;
@@ -60,14 +70,16 @@ pub fn prepare(
     }
     check::check_rights(&mut tree)?;
     let saved = save_displaced(&mut tree, work, &mut syncer)?;
-    for id in saved {
-        plan[id].edit.iter_mut().flat_map(|edit| &mut edit.data).for_each(|data| data.saved = true);
-    }
+    note_saved(&mut plan, &saved, true);
     let areas = areas::create(&mut plan, changes, work, &mut syncer)?;
     let directory = work.existing().map_err(in_state)?;
     build::build(&mut plan, changes, directory.as_deref(), &areas, &mut syncer)?;
+    let displaced = saved.iter().filter_map(|&id| plan[id].node()).collect();
+    plan.history = history::draft(changes, intent, &displaced, work, &mut syncer);
     pause::point("fs-staged");
 
+    progress::enter(Phase::Syncing, 0);
+    let directory = work.existing().map_err(in_state)?;
     if let Some(directory) = &directory {
         if !plan.roots.iter().any(|(root, _)| *root == Root::Work) {
             syncer.add(directory, Kind::Directory).map_err(in_state)?;
@@ -77,9 +89,42 @@ pub fn prepare(
     syncer.finish().map_err(|errno| state.failure("sync the changes staged by", errno))?;
 
     // All that may have taken a while.
-    let mut tree = validate(&plan, &work.path(), shared)?;
-    let ballast = check::reserve_space(&mut tree, directory.as_deref())?;
+    progress::enter(Phase::Checking, 0);
+    let path = work.path();
+    let reserve = |plan: &Plan| {
+        let ballast =
+            check::reserve_space(&mut validate(plan, &path, shared)?, directory.as_deref())?;
+        let log_bytes = LOG_BYTES + LOG_BYTES_PER_OBJECT * plan.objects.len() as u64;
+        Ok((ballast, state.work.make_room(log_bytes, LOG_FILES).is_ok()))
+    };
+    match reserve(&plan) {
+        Ok((ballast, true)) => return Ok((plan, ballast)),
+        Err(clashes @ Refused::Clashes(_)) => return Err(clashes),
+        Ok((_, false)) | Err(Refused::Failed(_)) => {}
+    }
+    // Older history has given way. The commit's own is next, and last the bytes that it overwrites.
+    history::abandon(&mut plan.history, work);
+    if let Ok((ballast, true)) = reserve(&plan) {
+        return Ok((plan, ballast));
+    }
+    for &node in &displaced {
+        let removed = work.directory().and_then(|at| at.remove(&displaced_name(node), Kind::File));
+        removed.map_err(in_state)?;
+    }
+    note_saved(&mut plan, &saved, false);
+    // The log may have room in the files that it has.
+    let (ballast, _) = reserve(&plan)?;
     Ok((plan, ballast))
+}
+
+fn note_saved(plan: &mut Plan, objects: &[ObjectId], saved: bool) {
+    for &id in objects {
+        plan[id]
+            .edit
+            .iter_mut()
+            .flat_map(|edit| &mut edit.data)
+            .for_each(|data| data.saved = saved);
+    }
 }
 
 fn validate<'a>(plan: &'a Plan, work: &Path, shared: &Shared) -> Result<Tree<'a>, Refused> {
@@ -102,14 +147,16 @@ fn check_no_aliases(changes: &ChangeSet) -> Result<(), Failure> {
     Ok(())
 }
 
-/// Copies the bytes that in-place edits overwrite, and returns the objects that had any. Their
-/// staged files are to be synced too.
+/// Copies the bytes that in-place edits overwrite, where there is room, and returns the objects
+/// that had any. Their staged files are to be synced too.
 fn save_displaced(
     tree: &mut Tree,
     work: &mut Work,
     syncer: &mut Syncer,
 ) -> Result<Vec<ObjectId>, Failure> {
     let mut saved = Vec::new();
+    let edits = tree.plan.objects.iter().filter(|object| object.data_edit().is_some());
+    progress::enter(Phase::Saving, edits.count());
     for (id, object) in tree.plan.objects() {
         let (Some(data), Role::Existing { node, before, .. }) = (object.data_edit(), &object.role)
         else {
@@ -129,15 +176,24 @@ fn save_displaced(
                 Err(Errno::ACCESS) => return Ok(false),
                 file => file?,
             };
-            let copy = directory.create_file(&displaced_name(*node))?;
-            ranges.iter().try_for_each(|range| file.copy_data(&copy, range))?;
-            syncer.add(&copy, Kind::File).map(|()| true)
+            if !work.state.history.could_fit(ranges.total().min(before.blocks * 512)) {
+                return Ok(false);
+            }
+            let name = displaced_name(*node);
+            let copied = directory.create_file(&name).and_then(|copy| {
+                ranges.iter().try_for_each(|range| file.copy_data(&copy, range)).map(|()| copy)
+            });
+            match copied {
+                Err(errno) if disk::is_full(errno) => directory.remove_tree(&name).map(|()| false),
+                copied => syncer.add(&copied?, Kind::File).map(|()| true),
+            }
         };
         if save()
             .map_err(|errno| work.state.failure("save what the commit overwrites in", errno))?
         {
             saved.push(id);
         }
+        progress::step();
     }
     Ok(saved)
 }

@@ -6,6 +6,7 @@ use rustix::fs::{self, FallocateFlags, SeekFrom};
 use rustix::io::{pread, pwrite, retry_on_intr};
 
 use super::{Errno, Handle, Result};
+use crate::progress;
 
 const CHUNK_BYTES: u64 = 1 << 20;
 
@@ -33,7 +34,7 @@ impl Handle {
 
     pub fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> Result<()> {
         while !bytes.is_empty() {
-            let length = retry_on_intr(|| pwrite(self, bytes, offset))?;
+            let length = self.with_room(0, || retry_on_intr(|| pwrite(self, bytes, offset)))?;
             if length == 0 {
                 return Err(Errno::IO);
             }
@@ -49,7 +50,9 @@ impl Handle {
 
     /// Allocates blocks for `range` without changing the size. `false` if the file system cannot.
     pub fn reserve(&self, range: Range<u64>) -> Result<bool> {
-        match fs::fallocate(self, FallocateFlags::KEEP_SIZE, range.start, range.end - range.start) {
+        let (flags, length) = (FallocateFlags::KEEP_SIZE, range.end - range.start);
+        let missing = length.saturating_sub(self.stat()?.attributes.blocks * 512);
+        match self.with_room(missing, || fs::fallocate(self, flags, range.start, length)) {
             Err(Errno::NOTSUP) => Ok(false),
             reserved => reserved.map(|()| true),
         }
@@ -58,7 +61,8 @@ impl Handle {
     /// Makes `range` read as zeros, as a hole where the file system can.
     pub fn punch(&self, range: Range<u64>) -> Result<()> {
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        match fs::fallocate(self, flags, range.start, range.end - range.start) {
+        match self.with_room(0, || fs::fallocate(self, flags, range.start, range.end - range.start))
+        {
             Err(Errno::NOTSUP) => {}
             punched => return punched,
         }
@@ -120,10 +124,12 @@ impl Handle {
     fn copy(&self, target: &Self, range: Range<u64>) -> Result<()> {
         let (mut from, mut to) = (range.start, range.start);
         while from < range.end {
-            let length = (range.end - from).min(1 << 30) as usize;
-            match fs::copy_file_range(self, Some(&mut from), target, Some(&mut to), length) {
+            let length = (range.end - from).min(64 * CHUNK_BYTES) as usize;
+            let copy = || fs::copy_file_range(self, Some(&mut from), target, Some(&mut to), length);
+            match target.with_room(0, copy) {
                 Ok(0) | Err(Errno::XDEV | Errno::NOTSUP | Errno::NOSYS | Errno::INVAL) => break,
-                Ok(_) | Err(Errno::INTR) => {}
+                Ok(bytes) => progress::copied(bytes as u64),
+                Err(Errno::INTR) => {}
                 Err(errno) => return Err(errno),
             }
         }
@@ -131,7 +137,7 @@ impl Handle {
         Self::chunks(from..range.end).try_for_each(|(offset, length)| {
             buffer.resize(length, 0);
             self.read_at(&mut buffer, offset)?;
-            target.write_at(&buffer, offset)
+            target.write_at(&buffer, offset).map(|()| progress::copied(length as u64))
         })
     }
 

@@ -156,13 +156,20 @@ impl Handle {
 
     /// Sets an extended attribute, or makes sure that it is absent.
     pub fn set_xattr(&self, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-        as_owner(|| match value {
-            Some(value) => fs::setxattr(self.alias(), name, value, XattrFlags::empty()),
-            None => match fs::removexattr(self.alias(), name) {
-                Err(Errno::NODATA | Errno::NOTSUP) => Ok(()),
-                removed => removed,
-            },
-        })
+        let set = || {
+            as_owner(|| match value {
+                Some(value) => fs::setxattr(self.alias(), name, value, XattrFlags::empty()),
+                None => match fs::removexattr(self.alias(), name) {
+                    Err(Errno::NODATA | Errno::NOTSUP) => Ok(()),
+                    removed => removed,
+                },
+            })
+        };
+        match set() {
+            // This also says that the file has as many as it can hold, however empty the disk is.
+            Err(Errno::NOSPC) => self.make_room(2 * MAX_XATTR_BYTES as u64, 0).and_then(|()| set()),
+            outcome => outcome,
+        }
     }
 
     pub fn set_permissions(&self, permissions: u32) -> Result<()> {
@@ -195,33 +202,37 @@ impl Handle {
     /// Creates an empty file that only the user can read, or empties the one that is there.
     pub fn create_file(&self, name: &[u8]) -> Result<Self> {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW;
-        let fd = fs::openat(self, name, flags | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR)?;
-        Ok(self.relative(fd))
+        let create = || fs::openat(self, name, flags | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR);
+        Ok(self.relative(self.with_room(0, create)?))
     }
 
     pub fn create_unnamed_file(&self) -> Result<Self> {
         let flags = OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC;
-        Ok(self.relative(fs::openat(self, ".", flags, Mode::RUSR | Mode::WUSR)?))
+        let create = || fs::openat(self, ".", flags, Mode::RUSR | Mode::WUSR);
+        Ok(self.relative(self.with_room(0, create)?))
     }
 
     pub fn create_directory(&self, name: &[u8], permissions: u32) -> Result<Self> {
-        as_owner(|| fs::mkdirat(self, name, Mode::from_raw_mode(permissions)))?;
+        self.with_room(0, || {
+            as_owner(|| fs::mkdirat(self, name, Mode::from_raw_mode(permissions)))
+        })?;
         self.open(name, OFlags::PATH | OFlags::DIRECTORY)
     }
 
     pub fn create_symlink(&self, name: &[u8], target: &[u8]) -> Result<Self> {
-        fs::symlinkat(target, self, name)?;
+        self.with_room(0, || fs::symlinkat(target, self, name))?;
         self.open(name, OFlags::PATH)
     }
 
     pub fn create_special(&self, name: &[u8], like: &Attributes) -> Result<Self> {
         let device = fs::makedev(like.device_number.0, like.device_number.1);
-        fs::mknodat(self, name, FileType::from_raw_mode(like.mode), Mode::RUSR, device)?;
+        let file_type = FileType::from_raw_mode(like.mode);
+        self.with_room(0, || fs::mknodat(self, name, file_type, Mode::RUSR, device))?;
         self.open(name, OFlags::PATH)
     }
 
     pub fn link(&self, name: &[u8], directory: &Self, new_name: &[u8]) -> Result<()> {
-        fs::linkat(self, name, directory, new_name, AtFlags::empty())
+        directory.with_room(0, || fs::linkat(self, name, directory, new_name, AtFlags::empty()))
     }
 
     pub fn rename(&self, name: &[u8], directory: &Self, new_name: &[u8]) -> Result<()> {

@@ -4,6 +4,8 @@ mod account;
 mod clock;
 mod data;
 mod handle;
+mod lease;
+mod room;
 mod stat;
 mod sync;
 
@@ -17,6 +19,7 @@ pub use rustix::io::Errno;
 pub use account::Account;
 pub use clock::Clock;
 pub use handle::{Handle, Listed};
+pub use room::{is_full, when_full};
 pub use stat::{Attributes, FileId, Identity, Kind, Stat, Time};
 pub use sync::Syncer;
 

@@ -10,6 +10,7 @@ use libtx::{Failure, Tid};
 use super::{Record, Stage, Transaction};
 use crate::changes::{ChangeSet, Rest};
 use crate::commit::kept;
+use crate::history::Intent;
 
 const LOCK_WAIT: Duration = Duration::from_secs(10);
 
@@ -23,30 +24,35 @@ impl Transaction {
             (stored, rest) = (part, Some(left));
         }
         self.shared.locks.nest(self.work.tid, kept);
-        let changes = self.lock_and_rebase(&stored, |changes| kept::rebase(changes, how.force))?;
+        let rebased = || {
+            let mut changes = stored.clone();
+            kept::rebase(&mut changes, how.force).map(|()| changes)
+        };
+        let changes = self.lock(rebased, |changes| changes)?;
         kept::share_staged(&mut self.work, kept, &changes)?;
         self.stage = Stage::Adopted { kept, changes, rest, undoable: how.undoable };
         Ok(())
     }
 
-    /// Takes the locks for `stored`, and returns what `rebase` makes of it while they are held.
-    fn lock_and_rebase(
+    /// Returns what `make` makes of the volumes as they are, with the locks for its changes held.
+    pub(super) fn lock<T>(
         &self,
-        stored: &ChangeSet,
-        rebase: impl Fn(&mut ChangeSet) -> Result<(), Failure>,
-    ) -> Result<ChangeSet, Failure> {
+        make: impl Fn() -> Result<T, Failure>,
+        changes_of: impl Fn(&T) -> &ChangeSet,
+    ) -> Result<T, Failure> {
         let deadline = Instant::now() + LOCK_WAIT;
         let (tid, locks) = (self.work.tid, &self.shared.locks);
         // What a holder commits changes both the base and the locks that are needed.
         loop {
-            let (epoch, mut changes) = (locks.epoch(), stored.clone());
+            let epoch = locks.epoch();
             let steady = self.shared.gate.read();
-            rebase(&mut changes)?;
-            let mut wanted = kept::locks_for(&changes).into_iter();
+            let made = make()?;
+            let changes = changes_of(&made);
+            let mut wanted = kept::locks_for(changes).into_iter();
             let refused = wanted
                 .find_map(|(key, mode, node)| Some((locks.try_take(tid, key, mode).err()?, node)));
             drop(steady);
-            let Some((holder, node)) = refused else { return Ok(changes) };
+            let Some((holder, node)) = refused else { return Ok(made) };
             let path = changes.shown_base_path(node);
             if Instant::now() >= deadline
                 || locks.wait(tid, Some(holder), &path, epoch, deadline).is_err()
@@ -74,7 +80,8 @@ impl Transaction {
             }
             return Ok(());
         }
-        let prepared = self.prepare_plan(changes, undoable);
+        let intent = Intent::for_kept(kept::describe(&self.shared.state, kept)?, undoable);
+        let prepared = self.prepare_plan(changes, &intent);
         let (mut plan, ballast) =
             prepared.map_err(|refused| refused.or(|clashes| kept::refusal(kept, clashes)))?;
         plan.adopted = rest.is_none().then_some(kept);

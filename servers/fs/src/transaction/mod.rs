@@ -2,6 +2,7 @@
 
 mod adoption;
 mod merge;
+mod undo;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::changes::{ChangeSet, Rest};
 use crate::commit::{self, Attempt, Ballast, Plan, Refused, kept};
 use crate::fuse::Session;
+use crate::history::{self, Intent, Reversal};
 use crate::locks::Key;
 use crate::shelf::Shelf;
 use crate::state::Work;
@@ -48,6 +50,10 @@ enum Stage {
         changes: ChangeSet,
         rest: Option<Rest>,
         undoable: bool,
+    },
+    Undoing {
+        commit: Tid,
+        reversal: Reversal,
     },
     Prepared {
         record: Record,
@@ -121,6 +127,11 @@ impl Transaction {
     }
 
     pub fn recover(&mut self, record: Record) {
+        if let Record::Apply { plan, .. } = &record
+            && let Some(commit) = plan.history.undoes()
+        {
+            self.shared.state.history.pin(self.work.tid, commit);
+        }
         self.stage =
             Stage::Prepared { record, ballast: Ballast::default(), attempt: Attempt::Again };
     }
@@ -130,6 +141,7 @@ impl Transaction {
             Stage::Serving { session, .. } => {
                 session.enter(|view| view.changes().summary()).unwrap_or_default()
             }
+            Stage::Undoing { reversal, .. } => reversal.changes.summary(),
             Stage::Adopted { changes, .. }
             | Stage::Prepared { record: Record::Merge { changes, .. }, .. } => changes.summary(),
             Stage::Prepared { record: Record::Apply { plan, .. }, .. } => plan.summary(),
@@ -145,6 +157,7 @@ impl Transaction {
             Stage::Adopted { kept, changes, rest, undoable } => {
                 self.prepare_adopted(kept, &changes, rest, undoable)
             }
+            Stage::Undoing { commit, reversal } => self.prepare_undo(commit, &reversal),
             _ => Ok(()),
         };
         match (prepared, &self.stage) {
@@ -164,6 +177,7 @@ impl Transaction {
                 _ if is_serializable || into.is_some() => this.take_turn(into),
                 _ => Ok(()),
             })?;
+        let intent = Intent::new(wanted.label.clone(), wanted.undoable);
         match (wanted.fate, into) {
             (Fate::StayOpen { name }, _) => {
                 kept::keep_open(&mut self.work, changes, &wanted.label, name)?;
@@ -172,7 +186,7 @@ impl Transaction {
             }
             _ if changes.is_empty() => Ok(()),
             (Fate::Apply, Some(into)) => self.prepare_merge(into, changes),
-            (Fate::Apply, None) => match self.prepare_plan(&changes, wanted.undoable) {
+            (Fate::Apply, None) => match self.prepare_plan(&changes, &intent) {
                 Ok((plan, ballast)) => self.log(Record::Apply { plan, rest: None }, ballast),
                 Err(refused) => Err(refused
                     .or(|clashes| kept::keep(&mut self.work, changes, &wanted.label, clashes))),
@@ -210,16 +224,23 @@ impl Transaction {
     fn prepare_plan(
         &mut self,
         changes: &ChangeSet,
-        _undoable: bool,
+        intent: &Intent,
     ) -> Result<(Plan, Ballast), Refused> {
-        commit::prepare(changes, &mut self.work, &self.shared)
+        commit::prepare(changes, intent, &mut self.work, &self.shared)
     }
 
     fn log(&mut self, record: Record, ballast: Ballast) -> Result<(), Failure> {
         let bytes = format::encode(&record);
         // From here on the record may be in the log, whatever the answer.
         self.stage = Stage::Prepared { record, ballast, attempt: Attempt::First };
-        lm::append(&self.connection, self.work.tid, &bytes, Durability::Written)?.wait()?;
+        let (state, tid) = (&self.shared.state, self.work.tid);
+        loop {
+            match lm::append(&self.connection, tid, &bytes, Durability::Written)?.wait() {
+                // The log refuses a record only for want of space, which a quota hides from prepare.
+                Err(libtx::Error::Failed(_)) if state.history.give_way(&state.work, 0) => {}
+                appended => break appended?,
+            }
+        }
         pause::point("fs-prepared");
         Ok(())
     }
@@ -320,6 +341,7 @@ impl Transaction {
                  finishes it, and `txn abort --force {tid}` leaves them as they are now"
             )));
         }
+        history::disown(&mut self.work)?;
         self.stage = Stage::Applied;
         Ok(())
     }
@@ -333,7 +355,7 @@ impl Transaction {
             }
             // Were the record to come back after a power cut, it would be presumed aborted again.
             Stage::Prepared { .. } => self.release_record(Durability::Written),
-            Stage::Adopted { .. } | Stage::Applied | Stage::Idle => Ok(()),
+            Stage::Adopted { .. } | Stage::Undoing { .. } | Stage::Applied | Stage::Idle => Ok(()),
         };
         (self.stage, self.parent) = (Stage::Idle, None);
         let tid = self.work.tid;

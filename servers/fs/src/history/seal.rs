@@ -1,0 +1,202 @@
+//! Apply's part of a record, and its way from the work directory into history.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::SystemTime;
+
+use libtx::services::history::Commit;
+use libtx::text::show_path;
+use libtx::{Failure, pause};
+
+use super::Ticket;
+use super::draft::{TOO_LARGE, obstacle};
+use super::lineage::{Aliases, Version};
+use super::record::{self, Inverse, LEAST_BYTES, RECORD, Record, Removed, Section, Stamp, Stamps};
+use crate::changes::NodeId;
+use crate::disk::{self, Account, Errno, Handle, Kind, OFlags, Stat, Syncer, Time};
+use crate::format;
+use crate::state::{State, Work, displaced_name};
+
+/// Before an undo gives names to the copies in a record, they leave it.
+pub fn take_out_copies(ticket: &Ticket, state: &State, syncer: &mut Syncer) -> Result<(), Failure> {
+    let Some(path) = ticket.undoes().and_then(|commit| state.history.locate(commit)) else {
+        return Ok(());
+    };
+    let is_copy = |name: &[u8]| name.starts_with(record::COPY_PREFIX.as_bytes());
+    let taken = Handle::open_directory(&path).and_then(|directory| {
+        match record::remove_where(&directory, is_copy)? {
+            true => syncer.add(&directory, Kind::Directory),
+            false => Ok(()),
+        }
+    });
+    taken.map_err(|errno| disk::failure("write to", &path, errno))
+}
+
+/// Completes the record of a commit whose steps have all been taken. It never fails the commit.
+///
+/// `first_mtimes` has the mtime that each directory had just before, or is `None` in a redo.
+pub fn seal(
+    ticket: &Ticket,
+    work: &mut Work,
+    first_mtimes: Option<&HashMap<NodeId, Time>>,
+    syncer: &mut Syncer,
+) {
+    let Some(drafted) = ticket.commit.as_deref().cloned() else { return };
+    let mut commit = Commit { time: SystemTime::now(), history_bytes: LEAST_BYTES, ..drafted };
+    let mut aliases = Aliases::new();
+    if commit.obstacle.is_none() || commit.undoes.is_some() {
+        match complete(&commit, work, first_mtimes, &mut aliases, syncer) {
+            Ok(()) => return,
+            Err(obstacle) => commit.obstacle = commit.obstacle.or(Some(obstacle)),
+        }
+    }
+    if let Err(errno) = write_bare(&commit, &aliases, work, syncer) {
+        eprintln!("fs: transaction {}: {}", work.tid, work.state.failure("keep history in", errno));
+    }
+}
+
+fn complete(
+    commit: &Commit,
+    work: &mut Work,
+    first_mtimes: Option<&HashMap<NodeId, Time>>,
+    aliases: &mut Aliases,
+    syncer: &mut Syncer,
+) -> Result<(), String> {
+    let directory = work.directory().map_err(obstacle)?;
+    let drafted = Record::open(&directory).and_then(|record| record.bytes(Section::Inverse));
+    let drafted = drafted.map_err(obstacle)?;
+    let inverse: Inverse = format::decode(&drafted).map_err(|why| format!("its record {why}"))?;
+    let data_bytes = weigh(&inverse, &directory);
+    let stamps = stamp(&inverse, first_mtimes).map_err(obstacle)?;
+    aliases.extend(
+        stamps.iter().filter_map(|(id, stamp)| Some((stamp.version, inverse.items[id].restores?))),
+    );
+    if let Some(obstacle) = &commit.obstacle {
+        return Err(obstacle.clone());
+    }
+    let rest = [record::frame(&stamps), record::frame(aliases)].concat();
+    let history_bytes = LEAST_BYTES + (drafted.len() + rest.len()) as u64 + data_bytes?;
+    if history_bytes > work.state.history.usage().bounds.max_bytes {
+        return Err(TOO_LARGE.into());
+    }
+    let seal = [record::frame(&Commit { history_bytes, ..commit.clone() }), rest].concat();
+    let start = 8 + drafted.len() as u64;
+    let written = directory.open(RECORD, OFlags::WRONLY).and_then(|file| {
+        file.write_at(&seal, start)?;
+        file.set_size(start + seal.len() as u64)?;
+        syncer.add(&file, Kind::File)
+    });
+    written.map_err(obstacle)
+}
+
+/// The size of the record's data, if it is all there.
+fn weigh(inverse: &Inverse, directory: &Handle) -> Result<u64, String> {
+    let mut bytes = 0;
+    for (&id, item) in &inverse.items {
+        let look = |name: Vec<u8>| directory.stat_at(&name).map_err(obstacle);
+        let removed = match item.removed {
+            Some(Removed::Moved) => {
+                let alone = look(record::moved_name(id))?.filter(|at| at.attributes.links == 1);
+                Some(alone.ok_or("a file that it removed could not be moved into history")?)
+            }
+            Some(Removed::Copied { .. }) => look(record::copy_name(id))?,
+            None => None,
+        };
+        let displaced = if item.overwritten.is_some() { look(displaced_name(id))? } else { None };
+        bytes += removed.iter().chain(&displaced).map(|at| at.attributes.blocks * 512).sum::<u64>();
+    }
+    Ok(bytes)
+}
+
+/// An item that is not as the commit meant it to be gets no stamp, and so counts as changed.
+fn stamp(inverse: &Inverse, first_mtimes: Option<&HashMap<NodeId, Time>>) -> disk::Result<Stamps> {
+    let mut stamps = Stamps::new();
+    let mut note = |id: NodeId, stat: &Stat| {
+        let (meant, found) = (&inverse.items[&id].after, &stat.attributes);
+        // Between a crash and the redo, anyone may have edited what had arrived already.
+        let is_trusted = first_mtimes.is_some()
+            || found.kind() == Kind::Directory
+            || !Account::get().acts_for(found.uid)
+            || (meant.same_contents(found) && meant.same_access(found));
+        if is_trusted && meant.kind() == found.kind() {
+            let mtime_before = first_mtimes.and_then(|mtimes| mtimes.get(&id).copied());
+            let version = Version::new(stat.identity, found);
+            stamps.insert(id, Stamp { version, mtime: found.mtime, mtime_before });
+        }
+    };
+    for (path, id) in &inverse.roots {
+        let root = Handle::open_directory(Path::new(path))?;
+        note(*id, &root.stat()?);
+        let mut pending = vec![(*id, Vec::new())];
+        while let Some((id, path)) = pending.pop() {
+            let directory = root.open(&path, OFlags::PATH)?;
+            for naming in &inverse.items[&id].names {
+                let Some(child) = naming.after else { continue };
+                let Some(stat) = directory.stat_at(&naming.name)? else { continue };
+                note(child, &stat);
+                if stat.identity.kind == Kind::Directory {
+                    pending.push((child, super::search::below(&path, &naming.name)));
+                }
+            }
+        }
+    }
+    Ok(stamps)
+}
+
+/// Writes a record that only says that there was a commit.
+fn write_bare(
+    commit: &Commit,
+    aliases: &Aliases,
+    work: &mut Work,
+    syncer: &mut Syncer,
+) -> disk::Result<()> {
+    let directory = work.directory()?;
+    record::remove_where(&directory, record::is_removed_file)?;
+    let file = directory.create_file(RECORD)?;
+    let sections = [
+        record::frame(&Inverse::default()),
+        record::frame(commit),
+        record::frame(&Stamps::new()),
+        record::frame(aliases),
+    ];
+    file.write_at(&sections.concat(), 0)?;
+    // Who asks for no history pays for none.
+    if commit.label.is_some() {
+        syncer.add(&file, Kind::File)?;
+        syncer.add(&directory, Kind::Directory)?;
+        syncer.add(&work.state.work, Kind::Directory)?;
+    }
+    Ok(())
+}
+
+/// Sees to it that a commit which is given up leaves no record, however far it got.
+pub fn disown(work: &mut Work) -> Result<(), Failure> {
+    let remove = |directory: &Handle| directory.remove_tree(RECORD).and_then(|()| directory.sync());
+    let removed = work.existing().and_then(|found| found.as_deref().map_or(Ok(()), remove));
+    removed.map_err(|errno| work.state.failure("tidy", errno))
+}
+
+/// Moves a work directory into history if it has a sealed record, and says whether it had. The log
+/// must no longer have its plan.
+pub fn publish(work: &Work, directory: &Handle) -> Result<bool, Failure> {
+    let history = &work.state.history;
+    let in_state = |errno| work.state.failure("keep history in", errno);
+    let sealed = match Record::open(directory).and_then(|record| record.bytes(Section::Commit)) {
+        Err(Errno::NOENT) => return Ok(false),
+        sealed => sealed.map_err(in_state)?,
+    };
+    let commit: Commit = match format::decode(&sealed) {
+        Ok(commit) => commit,
+        Err(why) if format::is_newer(&sealed) => {
+            return Err(Failure::fault(format!("{} {why}", show_path(&work.path()))));
+        }
+        Err(_) => return Ok(false),
+    };
+    let is_wanted =
+        |name: &[u8]| name == RECORD || (commit.obstacle.is_none() && record::is_part(name));
+    record::remove_where(directory, |name| !is_wanted(name)).map_err(in_state)?;
+    commit.undoes.map_or(Ok(()), |undone| history.retire(undone)).map_err(in_state)?;
+    pause::point("fs-publishing");
+    history.add(&work.state.work, &work.name(), &commit).map_err(in_state)?;
+    Ok(true)
+}

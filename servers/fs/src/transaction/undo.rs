@@ -1,0 +1,29 @@
+//! A transaction that takes a commit back.
+
+use libtx::{Failure, Tid};
+
+use super::{Record, Stage, Transaction};
+use crate::history::{self, Reversal, Undo};
+
+impl Transaction {
+    /// Returns what will not be quite as it was.
+    pub fn undo(&mut self, undo: &Undo, label: &str) -> Result<Vec<String>, Failure> {
+        undo.reserve(&self.work)?;
+        let state = &self.shared.state;
+        let now =
+            self.shared.clock.now().map_err(|errno| state.failure("tell the time in", errno))?;
+        let mut reversal =
+            self.lock(|| undo.reverse(&self.shared, label, now), |made| &made.changes)?;
+        undo.share_staged(&reversal, &mut self.work)?;
+        let caveats = std::mem::take(&mut reversal.caveats);
+        self.stage = Stage::Undoing { commit: undo.commit, reversal };
+        Ok(caveats)
+    }
+
+    pub(super) fn prepare_undo(&mut self, commit: Tid, reversal: &Reversal) -> Result<(), Failure> {
+        let prepared = self.prepare_plan(&reversal.changes, &reversal.intent);
+        let (plan, ballast) =
+            prepared.map_err(|refused| refused.or(|clashes| history::refusal(commit, clashes)))?;
+        self.log(Record::Apply { plan, rest: None }, ballast)
+    }
+}
