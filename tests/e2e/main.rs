@@ -34,5 +34,6 @@ mod rivals;
 mod shell_scripts;
 mod shell_terminal;
 mod terminal;
+mod tour;
 mod undo;
 mod volumes;

@@ -101,3 +101,12 @@ fn status_lists_each_kind_of_change_and_nothing_that_was_only_opened() {
     );
     sandbox.txn(&["status", "-z", "--json", "work"]).fails(2, &["--json"]);
 }
+
+#[test]
+fn a_part_can_be_undone_unless_its_commit_said_no_undo() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("txn begin work; txn run --in work -- touch a b; txn commit work --only a");
+    assert_eq!(sandbox.sh("ls; txn undo; txn commit work --no-undo; ls"), "a\nb\n");
+    assert!(!sandbox.txn(&["undo"]).status.success());
+    assert_eq!(sandbox.sh("ls"), "b\n");
+}

@@ -1,0 +1,56 @@
+//! The tours: every `console` block is run, and must print what it shows.
+
+use crate::harness::Sandbox;
+
+/// Where the tours say that they are.
+const DIRECTORY: &str = "/tmp/tour";
+
+/// Each command, with the lines that follow it.
+fn steps(page: &str) -> Vec<(&str, String)> {
+    let blocks = page.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let mut steps: Vec<(&str, String)> = Vec::new();
+    for line in blocks.flat_map(str::lines) {
+        match line.strip_prefix("$ ") {
+            Some(command) => steps.push((command, String::new())),
+            None => {
+                steps.last_mut().expect("a block starts with a command").1 += &format!("{line}\n")
+            }
+        }
+    }
+    steps
+}
+
+/// Numbers of transactions and processes vary, and so do times and the columns that hold them.
+fn steady(output: &str) -> String {
+    let mut characters: Vec<char> = output.replace(char::is_numeric, "0").chars().collect();
+    characters.dedup_by(|next, last| next == last && "0 ".contains(*last));
+    String::from_iter(characters)
+}
+
+/// Runs the commands in one shell. One that fails must be followed by `echo $?`, or hold `exit`.
+fn follow(page: &str) {
+    let (sandbox, steps) = (Sandbox::new(), steps(page));
+    assert!(steps.len() > 10, "the tour was not found");
+    let directory = sandbox.path("volume/tour").display().to_string();
+    let mut script = String::from("exec 2>&1; leave() { printf '\\0%s\\0' $1; return $1; }\n");
+    for (command, _) in &steps {
+        script += &format!("{}\nleave $?\n", command.replace(DIRECTORY, &directory));
+    }
+    let output = sandbox.start(&["bash", "-c", &script]).wait().ok().replace(&directory, DIRECTORY);
+    let mut fields = output.split('\0');
+    for (index, (command, shown)) in steps.iter().enumerate() {
+        let (printed, status) = (fields.next().unwrap(), fields.next().unwrap());
+        if *command == "echo $?" {
+            assert_eq!(printed, shown, "the status of {}", steps[index - 1].0);
+        }
+        assert_eq!(steady(printed), steady(shown), "$ {command}\n{printed}");
+        let may_fail = command.contains("exit")
+            || steps.get(index + 1).is_some_and(|next| next.0 == "echo $?");
+        assert!(status == "0" || may_fail, "{command} exited with {status}");
+    }
+}
+
+#[test]
+fn the_readme_and_the_tour_after_it_print_what_they_show() {
+    follow(concat!(include_str!("../../README.md"), include_str!("../../docs/tour.md")));
+}
