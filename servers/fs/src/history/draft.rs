@@ -130,6 +130,13 @@ impl<'a> Drafter<'a> {
             }
         }
         changes.edited_nodes().for_each(|(id, _)| drafter.include(id));
+        // Each file that an undo restores needs a name to be stamped by, or it gets no alias.
+        for (directory, _, entry) in changes.entries().filter(|_| intent.undoes.is_some()) {
+            if let Some(id) = entry.now.filter(|id| drafter.lost.contains_key(id)) {
+                drafter.named.insert(id);
+                drafter.include(directory);
+            }
+        }
         let stays = |&id: &NodeId| {
             let is_kept = |entry: &Entry| entry.now == Some(id);
             let place = changes[id].base_place();
@@ -155,8 +162,10 @@ impl<'a> Drafter<'a> {
             let leads_on = |node: NodeId| {
                 let place = self.changes[node].base_place();
                 self.nodes.contains(&node)
-                    && place.is_some_and(|at| at.directory == id && at.name == **name)
+                    && (self.intent.undoes.is_some()
+                        || place.is_some_and(|at| at.directory == id && at.name == **name))
             };
+            // A view's other names for a file may be stale, and prepare does not check them.
             entry.base != entry.now || entry.base.is_some_and(leads_on)
         });
         let naming = |(name, entry): (&disk::Name, &Entry)| Naming {
