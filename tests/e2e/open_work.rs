@@ -114,5 +114,5 @@ fn a_crash_leaves_all_or_none_of_a_command_in_open_work() {
 #[test]
 fn a_crash_keeps_all_or_none_of_what_keep_was_keeping() {
     let (nothing, all) = ("edited:base removed:base", "edited:base edited:second new:second");
-    crash_at(&["fs-preparing", "tm-decided"], "true", &["--keep=work"], nothing, all);
+    crash_at(&["fs-prepared", "tm-decided", "fs-synced"], "true", &["--keep=work"], nothing, all);
 }

@@ -52,15 +52,16 @@ pub fn keep_copy(
     store(work, &changes, &Kept { reason: Some(reason.into()), ..about(work.tid, &changes, label) })
 }
 
-/// Turns a work directory into open work.
-pub fn keep_open(
+/// Makes a work directory ready to become open work, which [`shelve`] completes.
+pub fn prepare_open(
     work: &mut Work,
     mut changes: ChangeSet,
     label: &str,
     name: Option<String>,
 ) -> Result<(), Failure> {
     changes.prune();
-    store(work, &changes, &Kept { open: true, name, ..about(work.tid, &changes, label) })
+    write(work, &changes, &Kept { open: true, name, ..about(work.tid, &changes, label) })?;
+    work.state.work.sync().map_err(|errno| work.state.failure("write to", errno))
 }
 
 fn about(tid: Tid, changes: &ChangeSet, label: &str) -> Kept {
@@ -128,13 +129,30 @@ pub fn describe(state: &State, tid: Tid) -> Result<Kept, Failure> {
 }
 
 fn store(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failure> {
+    write(work, changes, about)?;
+    shelve(work)
+}
+
+/// Moves a work directory that has been written as kept work to its place, unless it is there.
+pub fn shelve(work: &mut Work) -> Result<(), Failure> {
+    let state = work.state.clone();
+    let moved = match state.work.rename(&work.name(), &state.kept, &work.name()) {
+        Err(Errno::NOENT) if open(&state, work.tid).is_ok() => Ok(()),
+        moved => moved,
+    };
+    moved.map_err(|errno| state.failure("write to", errno))?;
+    work.forget();
+    state.kept.sync().map_err(|errno| state.failure("write to", errno))
+}
+
+fn write(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failure> {
     let state = work.state.clone();
     let in_state = |errno| state.failure("write to", errno);
     let directory = work.directory().map_err(in_state)?;
     if let Err(failure) = areas::remove_hidden(work, &directory) {
         eprintln!("fs: {failure}");
     }
-    let store = || {
+    let write = || {
         let mut syncer = Syncer::default();
         for entry in directory.list()? {
             let node = staged_node(&entry.name).and_then(|node| changes.get(node));
@@ -150,13 +168,9 @@ fn store(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failu
             syncer.add(&file, Kind::File)?;
         }
         syncer.add(&directory, Kind::Directory)?;
-        syncer.finish()?;
-        state.work.rename(&work.name(), &state.kept, &work.name())?;
-        state.kept.sync()
+        syncer.finish()
     };
-    store().map_err(in_state)?;
-    work.forget();
-    Ok(())
+    write().map_err(in_state)
 }
 
 /// Work that cannot be read is listed too, with that as its reason.

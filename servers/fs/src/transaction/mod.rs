@@ -2,6 +2,7 @@
 
 mod adoption;
 mod merge;
+mod record;
 mod undo;
 
 use std::path::{Path, PathBuf};
@@ -12,8 +13,8 @@ use libtx::services::fs::{Attachment, Base, Change, Fate};
 use libtx::services::lm::{self, Durability};
 use libtx::text::show_path;
 use libtx::{Connection, Failure, Tid, Vote, pause};
-use serde::{Deserialize, Serialize};
 
+pub use self::record::Record;
 use crate::changes::{ChangeSet, Rest};
 use crate::commit::{self, Attempt, Ballast, Plan, Refused, kept};
 use crate::fuse::Session;
@@ -66,39 +67,6 @@ enum Stage {
     Idle,
 }
 
-/// What the log holds for a prepared transaction.
-#[derive(Serialize, Deserialize)]
-pub enum Record {
-    /// `rest` is what stays of the kept work from which the plan takes a part.
-    Apply {
-        plan: Plan,
-        rest: Option<(Tid, Rest)>,
-    },
-    Merge {
-        into: Tid,
-        changes: ChangeSet,
-    },
-}
-
-impl Record {
-    pub fn volumes(&self) -> Vec<PathBuf> {
-        match self {
-            Self::Apply { plan, .. } => plan.volumes(),
-            Self::Merge { changes, .. } => {
-                changes.volumes.iter().map(|root| root.path.clone().into()).collect()
-            }
-        }
-    }
-
-    /// The kept work that it changes.
-    pub fn kept(&self) -> Option<Tid> {
-        match self {
-            Self::Apply { plan, rest } => plan.adopted.or(rest.as_ref().map(|(kept, _)| *kept)),
-            Self::Merge { into, .. } => Some(*into),
-        }
-    }
-}
-
 impl Transaction {
     pub fn new(
         tid: Tid,
@@ -145,7 +113,7 @@ impl Transaction {
             Stage::Adopted { changes, .. }
             | Stage::Prepared { record: Record::Merge { changes, .. }, .. } => changes.summary(),
             Stage::Prepared { record: Record::Apply { plan, .. }, .. } => plan.summary(),
-            Stage::Applied | Stage::Idle => Vec::new(),
+            Stage::Prepared { .. } | Stage::Applied | Stage::Idle => Vec::new(),
         }
     }
 
@@ -180,9 +148,9 @@ impl Transaction {
         let intent = Intent::new(wanted.label.clone(), wanted.undoable);
         match (wanted.fate, into) {
             (Fate::StayOpen { name }, _) => {
-                kept::keep_open(&mut self.work, changes, &wanted.label, name)?;
-                self.stays_open = true;
-                Ok(())
+                let volumes = changes.volumes.iter().map(|root| root.path.clone()).collect();
+                kept::prepare_open(&mut self.work, changes, &wanted.label, name)?;
+                self.log(Record::Open { volumes }, Ballast::default())
             }
             _ if changes.is_empty() => Ok(()),
             (Fate::Apply, Some(into)) => self.prepare_merge(into, changes),
@@ -272,6 +240,10 @@ impl Transaction {
             Record::Merge { into, changes } => {
                 *attempt = Attempt::Again;
                 return self.merge(*into, changes);
+            }
+            Record::Open { .. } => {
+                self.stays_open = true;
+                return kept::shelve(&mut self.work);
             }
             Record::Apply { plan, rest } => (plan, rest),
         };

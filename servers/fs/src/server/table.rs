@@ -1,0 +1,182 @@
+//! The table of transactions, and who may enter it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use libtx::text::{show, show_path};
+use libtx::{Failure, Tid};
+use parking_lot::Mutex;
+
+use crate::MountPoint;
+use crate::commit::kept;
+use crate::fuse::Session;
+use crate::transaction::Transaction;
+
+use super::Server;
+
+/// What others need to know of a transaction without waiting for it.
+pub(super) struct Row {
+    pub transaction: Arc<Mutex<Transaction>>,
+    pub volumes: Vec<PathBuf>,
+    pub standing: Standing,
+    /// The kept work that it adds to or commits.
+    pub kept: Option<Tid>,
+    /// The name under which it is to stay open.
+    pub name: Option<String>,
+}
+
+pub(super) enum Standing {
+    Starting,
+    Serving(Arc<Session>),
+    Adopting,
+    /// It was found in the log, and nothing has been tried yet.
+    Recovering,
+    /// Its commit failed. Until that is mended, its volumes may be half changed.
+    Unfinished,
+}
+
+impl Row {
+    fn overlaps(&self, volumes: &[PathBuf]) -> Option<&PathBuf> {
+        let touches = |own: &&PathBuf| {
+            volumes.iter().any(|other| own.starts_with(other) || other.starts_with(own))
+        };
+        self.volumes.iter().find(touches)
+    }
+}
+
+impl Server {
+    pub(super) fn row(&self, tid: Tid, volumes: Vec<PathBuf>, standing: Standing) -> Row {
+        let transaction = Transaction::new(tid, &self.shared, &self.shelf, &self.connection);
+        Row {
+            transaction: Arc::new(Mutex::new(transaction)),
+            volumes,
+            standing,
+            kept: None,
+            name: None,
+        }
+    }
+
+    /// Enters a new transaction, once no earlier commit is left half done in its volumes.
+    pub(super) fn admit(&self, tid: Tid, new: Row) -> Result<Arc<Mutex<Transaction>>, Failure> {
+        let mut table = self.table.lock();
+        let is_awaited = |row: &Row| {
+            let is_related = row.overlaps(&new.volumes).is_some()
+                || (row.kept.is_some() && row.kept == new.kept)
+                || new.name.is_some();
+            matches!(row.standing, Standing::Recovering) && is_related
+        };
+        self.recovered.wait_while(&mut table, |table| table.values().any(is_awaited));
+        for (&other, row) in table.iter() {
+            let adopts =
+                [&row.standing, &new.standing].iter().any(|one| matches!(one, Standing::Adopting));
+            match (
+                &row.standing,
+                row.overlaps(&new.volumes),
+                row.kept.filter(|_| row.kept == new.kept),
+            ) {
+                _ if other == tid => {
+                    return Err(Failure::mistake("the transaction already has its files"));
+                }
+                (Standing::Unfinished, Some(volume), _) => return Err(held_back(other, volume)),
+                (_, _, Some(kept)) if adopts => return Err(in_use(kept, other, row)),
+                _ => {}
+            }
+        }
+        for MountPoint { path, .. } in self.shared.mount_points.read().values() {
+            if new.volumes.iter().any(|volume| volume.starts_with(path)) {
+                return Err(Failure::mistake(format!(
+                    "cannot cover {}: `txn mount` serves it; unmount it, or name the directory that it shows",
+                    show_path(path)
+                )));
+            }
+        }
+        if let Some(name) = &new.name {
+            let stored =
+                kept::list(&self.shared.state)?.into_iter().map(|work| (work.tid, work.name));
+            let mut names = stored.chain(table.iter().map(|(tid, row)| (*tid, row.name.clone())));
+            if let Some((other, _)) = names.find(|(_, taken)| *taken == new.name) {
+                let name = show(name.as_bytes());
+                let message = format!(
+                    "transaction {other} has the name {name}: commit or abort it, or choose another"
+                );
+                return Err(Failure::mistake(message));
+            }
+        }
+        let transaction = new.transaction.clone();
+        table.insert(tid, new);
+        Ok(transaction)
+    }
+
+    pub fn has(&self, tid: Tid) -> bool {
+        self.table.lock().contains_key(&tid)
+    }
+
+    pub fn serving(&self, tid: Tid) -> Option<Arc<Session>> {
+        match &self.table.lock().get(&tid)?.standing {
+            Standing::Serving(session) => Some(session.clone()),
+            _ => None,
+        }
+    }
+
+    pub(super) fn wait_until_recovered(&self) {
+        let is_recovering = |row: &Row| matches!(row.standing, Standing::Recovering);
+        self.recovered
+            .wait_while(&mut self.table.lock(), |table| table.values().any(is_recovering));
+    }
+
+    pub(super) fn get(&self, tid: Tid) -> Option<Arc<Mutex<Transaction>>> {
+        Some(self.table.lock().get(&tid)?.transaction.clone())
+    }
+
+    pub(super) fn unfinished(&self, tid: Tid) -> Option<Arc<Mutex<Transaction>>> {
+        self.wait_until_recovered();
+        let table = self.table.lock();
+        let row = table.get(&tid).filter(|row| matches!(row.standing, Standing::Unfinished))?;
+        Some(row.transaction.clone())
+    }
+
+    pub(super) fn end(&self, tid: Tid) {
+        if let Some(transaction) = self.get(tid) {
+            transaction.lock().end();
+        }
+        self.table.lock().remove(&tid);
+        self.shared.mount_points.write().remove(&tid);
+        self.recovered.notify_all();
+    }
+
+    /// Keeps other transactions from volumes that `tid` has still to change.
+    pub(super) fn hold_back(&self, tid: Tid, volumes: Vec<PathBuf>, half_changed: bool) {
+        let mut table = self.table.lock();
+        let exposed = table.iter().filter(|(other, _)| **other != tid && half_changed);
+        let exposed: Vec<_> = exposed
+            .filter_map(|(_, row)| match &row.standing {
+                Standing::Serving(session) => {
+                    Some((session.clone(), held_back(tid, row.overlaps(&volumes)?)))
+                }
+                _ => None,
+            })
+            .collect();
+        table
+            .entry(tid)
+            .and_modify(|row| (row.volumes, row.standing) = (volumes, Standing::Unfinished));
+        drop(table);
+        self.recovered.notify_all();
+        exposed.into_iter().for_each(|(session, failure)| session.doom(failure));
+    }
+}
+
+fn held_back(tid: Tid, volume: &Path) -> Failure {
+    let volume = show_path(volume);
+    Failure::fault(format!(
+        "the commit of transaction {tid} to {volume} is unfinished: run `txn recover`"
+    ))
+}
+
+pub(super) fn in_use(kept: Tid, user: Tid, row: &Row) -> Failure {
+    Failure::conflict(match row.standing {
+        Standing::Adopting => format!("transaction {kept} is being committed by another command"),
+        _ => format!(
+            "transaction {user} is still at work in transaction {kept}: wait for it, or run `txn abort {user}`"
+        ),
+    })
+}
