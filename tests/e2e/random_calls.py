@@ -10,7 +10,7 @@ import sys
 
 libc = ctypes.CDLL(None, use_errno=True)
 chance = random.Random(sys.argv[1])
-opened = []
+opened: list[int] = []
 
 
 def checked(result):

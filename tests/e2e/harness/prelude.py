@@ -1,6 +1,6 @@
-import ctypes, errno, fcntl, mmap, os, socket, stat, struct, sys
+import ctypes, errno, fcntl, mmap, os, socket, stat, struct, sys  # noqa: E401, F401
 
-sys.stdout.reconfigure(line_buffering=True)
+sys.stdout = open(1, "w", buffering=1, closefd=False)
 libc = ctypes.CDLL(None, use_errno=True)
 AT_FDCWD = -100
 
