@@ -37,7 +37,10 @@ struct word_list {
 struct variable {
     char *name, *value, *exported;
     struct variable *(*on_read)(struct variable *);
+    void *on_write;
+    int attributes;
 };
+enum { IS_ARRAY = 4 };
 struct builtin {
     const char *name;
     int (*function)(const struct word_list *);
@@ -47,6 +50,10 @@ struct builtin {
     void *handle;
 };
 extern struct variable *bind_global_variable(const char *name, const char *value, int flags);
+extern struct variable *bind_array_variable(const char *name, intmax_t index, const char *value,
+                                            int flags);
+extern struct variable *find_variable(const char *name);
+extern char *array_reference(void *array, intmax_t index);
 extern int current_command_line_count, eof_encountered, executing;
 extern char *rl_line_buffer __attribute__((weak));
 
@@ -234,11 +241,24 @@ static void on_exit_of_shell(void)
         recv(kept[HELPER], &nothing, 1, 0);
 }
 
+/* Puts back interactive.bash's hook if a command has replaced all of PROMPT_COMMAND. No function of
+ * ours would run again to do that, or to end a command line's transaction. */
+static void restore_prompt_hook(void)
+{
+    enum { INDEX = 1000 };
+    const struct variable *hooks = find_variable("PROMPT_COMMAND");
+    if (hooks && hooks->attributes & IS_ARRAY && array_reference(hooks->value, INDEX))
+        return;
+    bind_array_variable("PROMPT_COMMAND", INDEX, "__txsh_prompt", 0);
+    ask(&(struct word_list){NULL, &(struct word){"unhooked"}});
+}
+
 /* PS0 reads this variable: it is bash's only hook between reading a line and running it. */
 static struct variable *before_line(struct variable *self)
 {
     if (executing)
         return self;
+    restore_prompt_hook();
     char text[MAX_LINE_BYTES] = "";
     if (&rl_line_buffer && rl_line_buffer && current_command_line_count <= 1)
         snprintf(text, sizeof text, "%s", rl_line_buffer);
@@ -253,6 +273,8 @@ static struct variable *before_prompt(struct variable *self)
 {
     if (eof_encountered)
         bind_global_variable("__txsh_eof", "1", 0);
+    if (!executing)
+        restore_prompt_hook();
     return self;
 }
 

@@ -11,10 +11,34 @@
 #   __txsh_landing    where the shell is now, if its directory has gone
 
 function begin {
-    { local -; set +aeux; } 2>/dev/null
-    __txsh_connect || return 125
-    __txsh_warned='' __txsh_eof=''
-    __txsh_ask begin "$@"
+    { local options=$- status=0 -; set +aeux; } 2>/dev/null
+    if __txsh_connect; then
+        __txsh_warned='' __txsh_eof=''
+        __txsh_ask begin "$@" || status=$?
+    else
+        status=125
+    fi
+    if ((status != 0)) && [[ $options != *e* ]]; then
+        __txsh_halt_unless_tested "$status"
+    fi
+    return "$status"
+}
+
+# What follows a failed `begin` would change the real files, and its `commit` would end the parent.
+function __txsh_halt_unless_tested {
+    # Bash ignores -e in all that runs for a command whose status is tested.
+    (trap - ERR; set -e; builtin false; builtin true)
+    # shellcheck disable=SC2181 # A test of the subshell itself would have the same effect.
+    (($? == 0)) && return
+    if __txsh_is_typed_at; then
+        __txsh_say "no transaction began, so the rest of the command line is not run"
+        builtin kill -INT "$$"
+        # Where a trap takes the signal, a failed expansion does the same.
+        : "${__txsh_line?cancelled}"
+    else
+        __txsh_say "no transaction began, so the script ends here"
+        builtin exit "$1"
+    fi
 }
 
 function commit {

@@ -10,6 +10,13 @@ function __txsh_adapt {
         __txsh_told=1
         __txsh_say "this shell is now in a user namespace: sudo needs a new shell, started outside it"
     fi
+    local name
+    for name in commit abort; do
+        if [[ -v BASH_ALIASES[$name] && $__txsh_shadowed != *$name* ]]; then
+            __txsh_shadowed+=$name
+            __txsh_say "\`$name\` is an alias of yours: type \`\\$name\` to end a transaction"
+        fi
+    done
     # The hook comes last, after whatever composes PS1. The user's own stay at their indices.
     if [[ ${PROMPT_COMMAND[*]} != *__txsh_prompt* ]]; then
         PROMPT_COMMAND[1000]=__txsh_prompt
@@ -69,9 +76,20 @@ function __txsh_may_leave {
 }
 
 function __txsh_warn {
-    __txsh_warned=1
+    __txsh_warned=1 __txsh_warned_at=''
     __txsh_say "transaction $TXSH_ID is open: \`commit\` it, or exit again to abort it"
     __txsh_adapt
+}
+
+# A warning holds only for the next command. With jobs it lasts, or it would alternate with bash's
+# own for ever.
+function __txsh_expire_warning {
+    [[ $__txsh_warned ]] || return 0
+    local number='\#'
+    number=${number@P}
+    if [[ ${__txsh_warned_at:=$number} != "$number" && ! $(__txsh_list_jobs) ]]; then
+        __txsh_warned='' __txsh_eof=''
+    fi
 }
 
 function __txsh_prompt {
@@ -90,6 +108,7 @@ function __txsh_compose_prompt {
     if [[ $__txsh_eof && ! $__txsh_warned ]] && __txsh_owns; then
         __txsh_warn
     fi
+    __txsh_expire_warning
     if [[ $__txsh_auto ]]; then
         __txsh_prepare_line
     elif ! __txsh_owns; then

@@ -19,7 +19,7 @@ use super::shell::{Shell, Slot};
 use super::space::{self, Coverage, Home, Space};
 use crate::run::explain::explain;
 use crate::support::output::{self, say};
-use crate::support::{duration, exit, fitness};
+use crate::support::{duration, exit, fitness, progress};
 
 /// What the shell's functions ask for.
 #[derive(Parser)]
@@ -47,6 +47,8 @@ enum Request {
     },
     /// The command line has left a job behind.
     Hold,
+    /// The command line has removed the hook that was to end its transaction.
+    Unhooked,
     Exit,
 }
 
@@ -170,11 +172,9 @@ impl Session {
                 self.armed = false;
                 self.end(status == "0")
             }
-            Request::Hold => {
-                self.levels.iter_mut().for_each(|level| level.implicit = false);
-                say("a job is still in this command line's transaction, so that stays open: \
-                     end it with `commit` or `abort`");
-                Ok(0)
+            Request::Hold => self.hold("a job is still in this command line's transaction"),
+            Request::Unhooked if self.is_implicit() => {
+                self.hold("PROMPT_COMMAND was replaced in a command line's transaction")
             }
             Request::Exit => {
                 while let Some(level) = self.levels.pop() {
@@ -185,8 +185,15 @@ impl Session {
                 }
                 Ok(0)
             }
-            Request::Ping | Request::Line { .. } => Ok(0),
+            Request::Ping | Request::Unhooked | Request::Line { .. } => Ok(0),
         }
+    }
+
+    /// Leaves the end of a command line's transaction to the user.
+    fn hold(&mut self, reason: &str) -> Result<u8> {
+        self.levels.iter_mut().for_each(|level| level.implicit = false);
+        say(&format!("{reason}, so that stays open: end it with `commit` or `abort`"));
+        self.describe()
     }
 
     fn is_implicit(&self) -> bool {
@@ -303,7 +310,7 @@ impl Session {
         let Level { transaction, space, lamented, .. } = level;
         let tid = transaction.tid();
         let (outcome, disturbed) = if commit {
-            let outcome = transaction.commit();
+            let outcome = progress::commit_for(transaction, || self.shell.is_in_front());
             let committed = matches!(outcome, Ok(Outcome::Committed));
             (Some(outcome), !committed)
         } else {

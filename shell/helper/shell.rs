@@ -105,6 +105,14 @@ impl Shell {
         format!("/proc/{}/{name}", self.pid()).into()
     }
 
+    /// Whether no other job has its terminal. Only a process in its session could ask the terminal.
+    pub fn is_in_front(&self) -> bool {
+        let stat = fs::read(self.proc("stat")).unwrap_or_default();
+        let after_name = stat.rsplit(|&byte| byte == b')').next().unwrap_or_default();
+        let fields: Vec<_> = after_name.trim_ascii().split(|&byte| byte == b' ').collect();
+        matches!(fields[..], [_, _, group, _, _, front, ..] if front == group || front == b"-1")
+    }
+
     /// Where the link `name` in `/proc` leads, as the shell would call it.
     pub fn follow(&self, name: &str) -> io::Result<PathBuf> {
         let (root, path) = (fs::read_link(self.proc("root"))?, fs::read_link(self.proc(name))?);

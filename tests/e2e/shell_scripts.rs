@@ -97,6 +97,26 @@ fn mistakes_are_refused_and_change_nothing() {
 }
 
 #[test]
+fn a_failed_begin_ends_a_script_that_does_not_test_it() {
+    let sandbox = Sandbox::new();
+    for script in [
+        "begin -v missing; : >real; abort",
+        "f() { begin --what; : >real; }; f; : >real",
+        "__txsh_program=false; begin; : >real",
+        "begin; : >half; begin -v missing; commit",
+        "(begin -v missing; : >real); exit",
+    ] {
+        txsh(&sandbox, script).fails(125, &["the script ends here"]);
+        assert_eq!(sandbox.sh("ls"), "", "{script}");
+    }
+    let tested = "begin -v missing || echo $?; if ! begin -v missing; then echo no; fi
+        begin -v missing && : >real; echo $?
+        trap 'echo trapped $?' ERR; set -e; begin -v missing; : >real";
+    assert_eq!(txsh(&sandbox, tested).exits(125).stdout, "125\nno\n125\ntrapped 125\n");
+    assert_eq!(sandbox.sh("ls"), "");
+}
+
+#[test]
 fn several_volumes_commit_as_one_and_the_rest_is_not_covered() {
     let sandbox = Sandbox::new();
     let script = r#"mkdir a $'b\n c'; begin -v a -v b*; : >a/x; : >$'b\n c/y'; : >outside"#;

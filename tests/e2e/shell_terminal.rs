@@ -102,6 +102,56 @@ fn leaving_with_a_transaction_open_warns_once() {
 }
 
 #[test]
+fn the_warning_returns_after_more_work() {
+    let sandbox = Sandbox::new();
+    let shell = Shell::open(&sandbox, "txsh", "");
+    shell.run("begin");
+    assert_shows(shell.run("exit"), "is open", "(txn 1: 0 changed) [1]");
+    shell.run("touch a");
+    assert_shows(shell.press("C-d"), "is open", "(txn 1: 1 changed) [0]");
+    shell.run("touch b");
+    assert_shows(shell.run("exit"), "is open", "(txn 1: 2 changed) [1]");
+    shell.terminal.enter("exit 0");
+    shell.terminal.await_line("ended 0");
+}
+
+#[test]
+fn a_failed_begin_cancels_the_rest_of_its_line() {
+    let sandbox = Sandbox::new();
+    let shell = Shell::open(&sandbox, "txsh", "set -u");
+    assert_shows(shell.run("begin -v missing; : >real"), "is not run", "[130]");
+    assert_shows(shell.run("begin -v missing || echo $? $-"), "\n125 himu", "[0]");
+    for trap in ["''", ":"] {
+        let line = format!("trap {trap} INT; begin -v missing; : >real");
+        assert_shows(shell.run(&line), "is not run", "[1]");
+    }
+    assert_eq!(sandbox.sh("ls"), "");
+}
+
+#[test]
+fn an_alias_that_hides_commit_is_pointed_out_once() {
+    let sandbox = Sandbox::new();
+    let shell = Shell::open(&sandbox, "txsh", "alias commit='git commit'");
+    assert_shows(shell.run("begin; touch a"), r"type `\commit`", "(txn 1: 1 changed) [0]");
+    assert_eq!(shell.run(r"\commit"), "[0]");
+    assert_eq!(sandbox.sh("ls"), "a\n");
+}
+
+#[test]
+fn auto_loses_no_work_when_its_hooks_are_replaced() {
+    let sandbox = Sandbox::new();
+    let shell = Shell::open(&sandbox, "txsh --auto", "");
+    shell.run(":");
+    let replace = r#"PROMPT_COMMAND=('PS1="${PS1% #*} #$((++prompts))>"')"#;
+    let held = shell.run(&format!("touch a; {replace}"));
+    assert_shows(held, "stays open", "(txn 1: 1 changed) [0]");
+    assert_eq!(shell.run("commit"), "(txn auto) [0]");
+    shell.run("touch b; false");
+    shell.run("touch c");
+    assert_eq!(sandbox.sh("ls"), "a\nc\n");
+}
+
+#[test]
 fn ctrl_c_and_ctrl_z_reach_only_the_job() {
     let sandbox = Sandbox::new();
     let shell = Shell::open(&sandbox, "txsh", "");

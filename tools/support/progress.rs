@@ -20,6 +20,14 @@ const REFRESH: Duration = Duration::from_millis(100);
 /// [`Transaction::commit`], with progress on stderr if that is a terminal. The line is gone again,
 /// and so is the thread that drew it, when this returns: the caller may still fork.
 pub fn commit(transaction: Transaction) -> Result<Outcome> {
+    commit_for(transaction, || tcgetpgrp(io::stderr()).map_or(true, |front| front == getpgrp()))
+}
+
+/// The same on behalf of a job, which leaves the terminal alone unless it `is_in_front`.
+pub fn commit_for(
+    transaction: Transaction,
+    is_in_front: impl Fn() -> bool + Send,
+) -> Result<Outcome> {
     if !io::stderr().is_terminal() {
         return transaction.commit();
     }
@@ -27,8 +35,8 @@ pub fn commit(transaction: Transaction) -> Result<Outcome> {
     thread::scope(|scope| {
         let (committing, ended) = mpsc::channel();
         // If no thread can be had, the commit goes unwatched.
-        let watcher =
-            thread::Builder::new().spawn_scoped(scope, move || watch(&connection, tid, &ended));
+        let watcher = thread::Builder::new()
+            .spawn_scoped(scope, move || watch(&connection, tid, &ended, is_in_front));
         let outcome = transaction.commit();
         drop(committing);
         // The scope alone would not wait until the thread has exited.
@@ -37,24 +45,22 @@ pub fn commit(transaction: Transaction) -> Result<Outcome> {
     })
 }
 
-fn watch(connection: &Connection, tid: Tid, ended: &Receiver<()>) {
+fn watch(connection: &Connection, tid: Tid, ended: &Receiver<()>, is_in_front: impl Fn() -> bool) {
     let (start, mut wait, mut shown) = (Instant::now(), QUIET, 0);
     while ended.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
         wait = REFRESH;
         let progress = fs::progress(connection, tid).ok().flatten();
-        shown = draw(&describe(progress, start.elapsed()), shown);
+        if is_in_front() {
+            shown = draw(&describe(progress, start.elapsed()), shown);
+        }
     }
-    if shown > 0 {
+    if shown > 0 && is_in_front() {
         draw("", shown);
     }
 }
 
 /// Writes `line` over one of `old_length`, and returns the length of what is shown now.
 fn draw(line: &str, old_length: usize) -> usize {
-    // A job in the background leaves the terminal to the one in front.
-    if tcgetpgrp(io::stderr()).is_ok_and(|front| front != getpgrp()) {
-        return old_length;
-    }
     let columns = tcgetwinsize(io::stderr()).map_or(0, |size| usize::from(size.ws_col));
     let room = columns.checked_sub(1).unwrap_or(usize::MAX);
     let (line, width) = (&line[..line.len().min(room)], old_length.min(room));

@@ -58,6 +58,13 @@ fn run_undo_and_commit_show_each_phase_and_then_clear_the_line() {
 }
 
 #[test]
+fn the_shells_commit_shows_progress() {
+    let sandbox = Sandbox::new();
+    let command = "txsh -c 'begin; touch a b; commit; echo $?'";
+    assert_eq!(watch(&sandbox, command, &[("fs-applying", "): applying 0/2 (0%)")]), ["0"]);
+}
+
+#[test]
 fn nothing_is_shown_off_a_terminal() {
     let sandbox = Sandbox::new();
     sandbox.sh("mkdir one two");
