@@ -23,6 +23,7 @@ mod node;
 mod open_work;
 mod operations;
 mod outside_edits;
+mod parents;
 mod partial;
 mod participation;
 mod processes;

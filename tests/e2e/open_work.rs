@@ -27,6 +27,8 @@ fn keep_keeps_nothing_that_is_doomed_unstarted_or_badly_named() {
     sandbox.txn(&["run", "--keep", "no-such-program"]).fails(127, &["no-such-program"]);
     sandbox.run(&["--keep=taken"], "touch $SCRATCH/ran").fails(125, &["taken"]);
     sandbox.run(&["--keep=41"], "touch $SCRATCH/ran").fails(125, &["digits"]);
+    let serializable = ["--keep", "--isolation", "serializable"];
+    sandbox.run(&serializable, "touch $SCRATCH/ran").fails(125, &["serializable", "--keep"]);
     assert_eq!(sandbox.sh("txn abort taken; ls $SCRATCH"), "");
     sandbox.assert_settles();
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use libtx::services::fs::Kept;
-use libtx::text::show_path;
+use libtx::text::{show, show_path};
 use libtx::{Failure, Tid};
 
 pub use super::rebase::{locks_for, rebase};
@@ -18,10 +18,11 @@ const ABOUT: &[u8] = b"about";
 const CHANGES: &[u8] = b"changes";
 
 /// What the user is told when the work of `tid` is kept because of `clashes`.
-pub fn refusal(tid: Tid, clashes: &[PathBuf]) -> Failure {
+pub fn refusal(tid: Tid, name: Option<&str>, clashes: &[PathBuf]) -> Failure {
+    let work = name.map_or_else(|| tid.to_string(), |name| show(name.as_bytes()).to_string());
     Failure::conflict(format!(
-        "{}your changes are kept: `txn status {tid}` lists them, `txn commit --force {tid}` \
-         overwrites the outside edit with them, `txn abort {tid}` drops them",
+        "{}your changes are kept: `txn diff {work}` shows them, `txn commit --force {work}` \
+         overwrites the outside edit with them, `txn abort {work}` drops them",
         describe_clashes("not committed: ", clashes)
     ))
 }
@@ -32,7 +33,7 @@ pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &[Pat
     let reason = Some(describe_clashes("", &clashes[..1]).trim_end().into());
     let about = Kept { reason, ..about(work.tid, &changes, label) };
     match store(work, &changes, &about) {
-        Ok(()) => refusal(work.tid, clashes),
+        Ok(()) => refusal(work.tid, None, clashes),
         Err(failure) => {
             let clashes = describe_clashes("not committed: ", clashes);
             Failure::conflict(format!("{clashes}your changes could not be kept: {failure}"))

@@ -80,9 +80,11 @@ pub mod valid {
 
 pub const NOTIFY_INVAL_INODE: i32 = 2;
 pub const NOTIFY_INVAL_ENTRY: i32 = 3;
+pub const NOTIFY_STORE: i32 = 4;
 
 pub const OPEN_KEEP_CACHE: u32 = 1 << 1;
 pub const OPEN_KILL_SUIDGID: u32 = 1 << 0;
+pub const WRITE_CACHE: u32 = 1 << 0;
 pub const WRITE_KILL_SUIDGID: u32 = 1 << 2;
 pub const SETXATTR_ACL_KILL_SGID: u32 = 1 << 0;
 pub const LK_FLOCK: u32 = 1 << 0;
@@ -130,7 +132,10 @@ messages! {
     OpenOut { handle: u64, flags: u32, padding: u32 }
     ReleaseIn { handle: u64, flags: u32, release_flags: u32, lock_owner: u64 }
     FlushIn { handle: u64, unused: u64, lock_owner: u64 }
-    TransferIn { handle: u64, offset: u64, size: u32, flags: u32, lock_owner: u64, unused: u64 }
+    TransferIn {
+        handle: u64, offset: u64, size: u32, flags: u32, lock_owner: u64, open_flags: u32,
+        padding: u32,
+    }
     SizeOut { size: u32, padding: u32 }
     StatfsOut {
         blocks: u64, free_blocks: u64, available_blocks: u64, files: u64, free_files: u64,
@@ -144,6 +149,7 @@ messages! {
     FallocateIn { handle: u64, offset: u64, length: u64, mode: i32, padding: u32 }
     LseekIn { handle: u64, offset: u64, whence: i32, padding: u32 }
     InvalInodeOut { node: u64, offset: i64, length: i64 }
+    StoreOut { node: u64, offset: u64, size: u32, padding: u32 }
     InvalEntryOut { directory: u64, name_length: u32, flags: u32 }
     Dirent { inode: u64, next_offset: u64, name_length: u32, kind: u32 }
 }

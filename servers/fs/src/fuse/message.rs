@@ -109,12 +109,17 @@ impl Reply {
     }
 }
 
-/// A message that has the kernel drop a name, or the attributes and pages of a file.
+/// A message that has the kernel drop a name, drop the attributes and pages of a file, or extend it.
 pub fn notice(stale: &Stale) -> Vec<u8> {
     let (code, body) = match stale {
         Stale::Node(node) => {
             let all = abi::InvalInodeOut { node: node_number(*node), offset: 0, length: 0 };
             (abi::NOTIFY_INVAL_INODE, all.as_bytes().to_vec())
+        }
+        Stale::End(node, offset, byte) => {
+            let at =
+                abi::StoreOut { node: node_number(*node), offset: *offset, size: 1, padding: 0 };
+            (abi::NOTIFY_STORE, [at.as_bytes(), &[*byte]].concat())
         }
         Stale::Entry(directory, name) => {
             let (directory, name_length) = (node_number(*directory), name.len() as u32);

@@ -59,15 +59,23 @@ pub fn perform(
         opcode::OPEN => {
             let abi::OpenIn { flags, open_flags } = request.take()?;
             let drops = open_flags & abi::OPEN_KILL_SUIDGID != 0;
-            put_file(view.open(node, OFlags::from_bits_retain(flags), drops)?, reply);
+            let handle = view.open(node, OFlags::from_bits_retain(flags), drops)?;
+            if view.is_resized(node) {
+                reply.put(&abi::OpenOut { handle, ..Default::default() });
+            } else {
+                put_file(handle, reply);
+            }
         }
         opcode::READ => {
             let abi::TransferIn { offset, size, .. } = request.take()?;
             reply.put_with(size as usize, |buffer| view.read(node, offset, buffer))?;
         }
         opcode::WRITE => {
-            let abi::TransferIn { offset, size, flags, .. } = request.take()?;
-            view.write(node, offset, request.rest, flags & abi::WRITE_KILL_SUIDGID != 0)?;
+            let abi::TransferIn { offset, size, flags, open_flags, .. } = request.take()?;
+            let appends = OFlags::from_bits_retain(open_flags).contains(OFlags::APPEND)
+                && flags & abi::WRITE_CACHE == 0;
+            let write = if appends { View::append } else { View::write };
+            write(view, node, offset, request.rest, flags & abi::WRITE_KILL_SUIDGID != 0)?;
             reply.put(&abi::SizeOut { size, padding: 0 });
         }
         opcode::FALLOCATE => {

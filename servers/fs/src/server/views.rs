@@ -31,6 +31,12 @@ impl Server {
         let paths = wanted.volumes.iter().map(|volume| PathBuf::from(&volume.path)).collect();
         let mut row = self.row(tid, paths, Standing::Starting);
         match (&wanted.fate, wanted.base) {
+            (Fate::StayOpen { .. }, _) if wanted.serializable => {
+                return Err(Failure::mistake(
+                    "open work cannot be serializable, since its reads are not kept: \
+                     leave out --keep, or review it with --ask",
+                ));
+            }
             (Fate::StayOpen { name }, Base::Volumes) => row.name.clone_from(name),
             (Fate::StayOpen { .. }, _) => {
                 return Err(Failure::mistake("only a transaction of its own can stay open"));

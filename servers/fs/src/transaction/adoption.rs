@@ -80,10 +80,12 @@ impl Transaction {
             }
             return Ok(());
         }
-        let intent = Intent::for_kept(kept::describe(&self.shared.state, kept)?, undoable);
+        let about = kept::describe(&self.shared.state, kept)?;
+        let (name, intent) = (about.name.clone(), Intent::for_kept(about, undoable));
         let prepared = self.prepare_plan(changes, &intent);
-        let (mut plan, ballast) =
-            prepared.map_err(|refused| refused.or(|clashes| kept::refusal(kept, clashes)))?;
+        let (mut plan, ballast) = prepared.map_err(|refused| {
+            refused.or(|clashes| kept::refusal(kept, name.as_deref(), clashes))
+        })?;
         plan.adopted = rest.is_none().then_some(kept);
         self.log(Record::Apply { plan, rest: rest.map(|rest| (kept, rest)) }, ballast)
     }

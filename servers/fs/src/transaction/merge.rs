@@ -10,6 +10,7 @@ use crate::commit::Ballast;
 use crate::commit::kept;
 use crate::disk::{self, Errno, Kind, OFlags, Syncer};
 use crate::state::staged_name;
+use crate::view::{Closed, View};
 
 fn outrun(path: PathBuf) -> Failure {
     changed_since(&path, "was first seen, in the transaction around this one")
@@ -53,6 +54,17 @@ impl Transaction {
         self.shared.locks.end_turn(self.work.tid);
         above.invalidate(&stale);
         Ok(())
+    }
+
+    /// A serializable parent can act on what its child read, even though the child has aborted.
+    pub(super) fn bequeath_reads(&self, closed: &Closed) {
+        let inherit = |view: &mut View| {
+            if view.is_serializable() {
+                view.inherit_sightings(closed);
+            }
+        };
+        // A parent that has ended has no use for them.
+        self.parent.iter().for_each(|above| above.enter(inherit).unwrap_or(()));
     }
 
     pub(super) fn prepare_merge(

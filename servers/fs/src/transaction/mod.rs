@@ -322,7 +322,9 @@ impl Transaction {
     pub fn end(&mut self) {
         let released = match &self.stage {
             Stage::Serving { session, .. } => {
-                session.close();
+                // After a conflict the reads are out of date, and a retry makes them again.
+                let closed = session.close().filter(|_| session.doomed().is_none());
+                closed.into_iter().for_each(|closed| self.bequeath_reads(&closed));
                 Ok(())
             }
             // Were the record to come back after a power cut, it would be presumed aborted again.

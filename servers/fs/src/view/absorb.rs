@@ -24,6 +24,8 @@ pub struct Matching(HashMap<NodeId, NodeId>);
 pub enum Stale {
     Entry(NodeId, Name),
     Node(NodeId),
+    /// A file that is open for writing has grown to end with this byte, at this offset.
+    End(NodeId, u64, u8),
 }
 
 impl View {
@@ -152,8 +154,10 @@ impl View {
                     theirs.place.as_ref().map(|at| Place::new(matching.0[&at.directory], &at.name));
             }
             if let Some(origin) = &node.origin {
+                let old_size = self.changes[own].attributes.size;
                 self.changes[own].take_attributes_of(node, &origin.attributes);
                 self.pin(own);
+                stale.extend(self.note_resized(own, old_size));
                 stale.push(Stale::Node(own));
                 let place = origin.place.as_ref().filter(|_| node.kind() != Kind::Directory);
                 stale.extend(
@@ -166,10 +170,23 @@ impl View {
             self.put_entry(directory, name, matching.get(theirs.now));
             stale.push(Stale::Entry(directory, name.clone()));
         }
-        stale.retain(|(Stale::Entry(node, _) | Stale::Node(node))| {
+        stale.retain(|(Stale::Entry(node, _) | Stale::Node(node) | Stale::End(node, ..))| {
             self.is(*node, |live| live.lookups > 0)
         });
         Ok(stale)
+    }
+
+    /// The kernel appends at the size that it last knew, even when told that this is stale. It can
+    /// be given a greater one. For a lesser one, [`append`](Self::append) makes up.
+    fn note_resized(&mut self, id: NodeId, old_size: u64) -> Option<Stale> {
+        let size = self.changes[id].attributes.size;
+        if size == old_size || !self.is_being_written(id) {
+            return None;
+        }
+        self.live(id).resized = true;
+        let mut last = [0];
+        let has_grown = size > old_size && self.read(id, size - 1, &mut last).is_ok();
+        has_grown.then(|| Stale::End(id, size - 1, last[0]))
     }
 
     /// Makes `changes`, from another view of the same base, this one's own.
@@ -240,12 +257,12 @@ impl View {
         stale.into_iter().for_each(|node| self.forget(node, 0));
     }
 
-    /// What a committing child has seen, its parent has seen.
+    /// What a child has seen, its parent has seen: the child may have told it.
     pub fn inherit_sightings(&mut self, child: &Closed) {
         let own = |id: NodeId| self.known.get(&mark(&child.changes[id])).copied();
         let mut seen = Vec::new();
         for (directory, name, entry) in
-            child.changes.entries().filter(|(.., entry)| entry.watch.seen())
+            child.changes.entries().filter(|(.., entry)| entry.watch.was_looked_up())
         {
             let Some(ours) = own(directory).filter(|&id| self.changes.get(id).is_some()) else {
                 continue;

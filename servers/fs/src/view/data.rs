@@ -144,6 +144,17 @@ impl View {
         self.note_written(node, range)
     }
 
+    /// A write to the end of the file, which the kernel takes to be at `offset`.
+    pub fn append(&mut self, node: NodeId, offset: u64, bytes: &[u8], drops: bool) -> Result<()> {
+        let size = self.changes[node].attributes.size;
+        self.write(node, if self.is_resized(node) { size } else { offset }, bytes, drops)
+    }
+
+    /// Whether the kernel may have put appended bytes in the wrong pages.
+    pub fn is_resized(&self, node: NodeId) -> bool {
+        self.is(node, |live| live.resized)
+    }
+
     /// `mode` holds the flags of `fallocate`.
     pub fn allocate(&mut self, node: NodeId, range: Range<u64>, mode: i32) -> Result<()> {
         let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;

@@ -123,6 +123,8 @@ struct Live {
     lookups: u64,
     opens: u32,
     writers: u32,
+    /// A child changed its size while it was open for writing, so the kernel's may be wrong.
+    resized: bool,
     /// How many names have been found for it.
     entries: u32,
     /// These two are kept while the file is open.
