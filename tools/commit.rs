@@ -54,7 +54,7 @@ pub fn run(Options { target, selection, force, no_undo }: Options) -> Result<u8>
                     }
                     return settle(&connection, open.tid);
                 }
-                State::Running => "is still running: it commits when its command succeeds".into(),
+                State::Running => "is still running: it commits when its command succeeds, or at its shell's `commit`".into(),
                 State::Committing => "is being committed already".into(),
                 State::Aborting => "is being aborted".into(),
                 State::Doomed(failure) => format!("can only abort\n{failure}"),

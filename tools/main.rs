@@ -31,6 +31,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use clap::error::ErrorKind;
+use libtx::{Failure, mounts};
+use txn_taskmaster::confinement;
 
 use crate::support::output::{self, Format};
 use crate::support::{exit, target};
@@ -118,6 +120,12 @@ fn main() -> ExitCode {
 impl Verb {
     /// Returns the exit code.
     fn carry_out(self) -> libtx::Result<u8> {
+        let reaches_out =
+            matches!(self, Self::Commit(_) | Self::Abort(_) | Self::Undo(_) | Self::Gc(_));
+        if reaches_out && confinement::is_confined(&mounts::own()?) {
+            let message = "this would change things outside a confined transaction: run it outside";
+            return Err(Failure::mistake(message).into());
+        }
         match self {
             Self::Run(options) => run::run(options),
             Self::Begin(options) => begin::run(options),

@@ -70,3 +70,13 @@ print(socket.socket().connect_ex(own.getsockname()) == 0)'"
     assert_eq!(sandbox.run(&["--confine"], &script).ok(), "True\nTrue\n");
     assert_eq!(sandbox.run(&["--confine", "--no-network"], &script).ok(), "False\nTrue\n");
 }
+
+#[test]
+fn a_confined_command_cannot_have_the_node_change_real_files() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("txn run -- touch file; txn run --keep=work -- touch other");
+    for verb in ["undo", "gc", "commit work", "abort work"] {
+        sandbox.run(&["--confine"], &format!("txn {verb}")).fails(1, &["confined"]);
+    }
+    assert_eq!(sandbox.sh("ls; txn undo; txn commit work; ls"), "file\nother\n");
+}
