@@ -208,3 +208,23 @@ fn a_window_into_a_running_transaction_is_seen_there_and_ends_with_it() {
     wait_until("the mount point is free", || !is_mounted(&sandbox));
     assert_eq!(sandbox.sh("cat dir/*"), "one\ntwo\nnew\n");
 }
+
+#[test]
+fn a_transaction_or_a_review_that_starts_after_a_close_sees_what_was_saved() {
+    // Its exit closes all the files at once, so the mount has many commits to make.
+    let save = |text| {
+        format!(
+            "(cd $SCRATCH/mount; python3 -c 'import os
+for n in range(20): os.write(os.open(str(n), os.O_WRONLY), b\"{text}\\n\")')"
+        )
+    };
+    let setup = "for n in $(seq 0 19); do echo old >$n; done; txn begin work";
+    for (options, run) in [("", "txn run"), ("--tx work", "txn run --in work")] {
+        let sandbox = mounted(setup, options);
+        if !options.is_empty() {
+            assert_eq!(sandbox.sh(&format!("{}; txn status work | wc -l", save("one"))), "20\n");
+        }
+        assert_eq!(sandbox.sh(&format!("{}; {run} -- cat * | uniq", save("two"))), "two\n");
+        unmount(&sandbox);
+    }
+}

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -43,6 +43,10 @@ pub struct Channel {
     pub session: Arc<Session>,
     device: OwnedFd,
     features: AtomicU32,
+    /// Set from just before a request is read until it is answered.
+    is_busy: AtomicBool,
+    /// How often the kernel has had no request left.
+    lulls: AtomicU64,
     /// The requests that are waiting, and whether a signal has come for each.
     pub waiting: Mutex<HashMap<u64, bool>>,
 }
@@ -55,8 +59,8 @@ pub fn start(session: Arc<Session>, device: OwnedFd) -> Result<(), Failure> {
     if !is_fuse || fcntl_setfl(&device, OFlags::NONBLOCK).is_err() {
         return Err(Failure::mistake("a view needs a descriptor of /dev/fuse"));
     }
-    let (features, waiting) = Default::default();
-    let channel = Arc::new(Channel { session, device, features, waiting });
+    let (features, is_busy, lulls, waiting) = Default::default();
+    let channel = Arc::new(Channel { session, device, features, is_busy, lulls, waiting });
     channel.session.channels.lock().push(Arc::downgrade(&channel));
     let started = thread::Builder::new().name("view".into()).spawn(move || channel.run());
     started.map(drop).map_err(|error| Failure::fault(format!("cannot start a thread: {error}")))
@@ -73,6 +77,7 @@ impl Channel {
                 Err(errno) => break self.broke(errno),
             }
         }
+        self.is_busy.store(false, Ordering::SeqCst);
         self.session.channel_ended(&self);
     }
 
@@ -80,8 +85,13 @@ impl Channel {
     fn receive(&self, buffer: &mut [u8]) -> Result<usize> {
         let mut idle_since = None;
         loop {
+            self.is_busy.store(true, Ordering::SeqCst);
             match rustix::io::read(&self.device, &mut *buffer) {
-                Err(Errno::AGAIN | Errno::INTR | Errno::NOENT) => {}
+                Err(Errno::AGAIN) => {
+                    self.lulls.fetch_add(1, Ordering::SeqCst);
+                    self.is_busy.store(false, Ordering::SeqCst);
+                }
+                Err(Errno::INTR | Errno::NOENT) => continue,
                 received => return received,
             }
             if idle_since.get_or_insert_with(Instant::now).elapsed() < SPIN {
@@ -127,8 +137,20 @@ impl Channel {
         self.send(reply.finish(header.unique, outcome));
     }
 
+    /// Waits until the requests that the kernel has now are answered, or have to wait for a lock.
+    pub fn catch_up(&self, deadline: Instant) {
+        // The next lull to be counted may have come before now.
+        let enough = self.lulls.load(Ordering::SeqCst) + 2;
+        while (self.has_backlog() || self.is_busy.load(Ordering::SeqCst))
+            && self.lulls.load(Ordering::SeqCst) < enough
+            && Instant::now() < deadline
+        {
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
     /// Whether the kernel has requests that have not been read.
-    pub fn has_backlog(&self) -> bool {
+    fn has_backlog(&self) -> bool {
         let mut device = [PollFd::new(&self.device, PollFlags::IN)];
         poll(&mut device, Some(&Timespec::default())).is_ok()
             && device[0].revents() == PollFlags::IN

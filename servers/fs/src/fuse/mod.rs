@@ -13,7 +13,6 @@ mod waiting;
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use libtx::services::tm;
@@ -92,16 +91,23 @@ impl Session {
         self.released.wait_while_for(&mut self.view.lock(), writing, DRAIN_PATIENCE);
     }
 
+    /// If this is a mount, waits for the commits of the files that have been closed. `close` returns
+    /// as soon as the kernel has queued its word of that.
+    pub fn await_closed_files(&self, patience: Duration) {
+        if self.mount.is_some() {
+            let deadline = Instant::now() + patience;
+            self.channels().iter().for_each(|channel| channel.catch_up(deadline));
+        }
+    }
+
+    fn channels(&self) -> Vec<Arc<Channel>> {
+        self.channels.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+
     /// Stops serving, which makes every later call on the mounts fail.
     pub fn close(&self) -> Option<Closed> {
         if let Some(mount) = &self.mount {
-            // A file that was closed just now may be waiting there for its commit.
-            let deadline = Instant::now() + DRAIN_PATIENCE;
-            let has_backlog =
-                |channel: &Weak<Channel>| channel.upgrade().is_some_and(|open| open.has_backlog());
-            while self.channels.lock().iter().any(has_backlog) && Instant::now() < deadline {
-                thread::sleep(Duration::from_millis(1));
-            }
+            self.await_closed_files(DRAIN_PATIENCE);
             mount.keep_all(self);
         }
         let closed = self.view.lock().take().map(View::close);
@@ -124,8 +130,7 @@ impl Session {
     /// Has the kernel forget what has changed behind its back. That waits for the calls that are in
     /// progress on those files, so no lock on a view may be held.
     pub fn invalidate(&self, stale: &[Stale]) {
-        let channels: Vec<_> = self.channels.lock().iter().filter_map(Weak::upgrade).collect();
-        for channel in channels {
+        for channel in self.channels() {
             stale.iter().for_each(|stale| channel.send(&message::notice(stale)));
         }
     }

@@ -106,6 +106,7 @@ impl Server {
     }
 
     fn changes(&self, tid: Tid) -> Result<Vec<Change>, Failure> {
+        self.await_mounts(|window| window.kept == Some(tid));
         match self.get(tid) {
             Some(transaction) => Ok(transaction.lock().changes()),
             None => Ok(kept::load(&self.shared.state, tid)?.summary()),

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use libtx::text::{show, show_path};
 use libtx::{Failure, Tid};
@@ -13,6 +14,8 @@ use crate::fuse::Session;
 use crate::transaction::Transaction;
 
 use super::Server;
+
+const MOUNT_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What others need to know of a transaction without waiting for it.
 pub(super) struct Row {
@@ -36,7 +39,7 @@ pub(super) enum Standing {
 }
 
 impl Row {
-    fn overlaps(&self, volumes: &[PathBuf]) -> Option<&PathBuf> {
+    pub fn overlaps(&self, volumes: &[PathBuf]) -> Option<&PathBuf> {
         let touches = |own: &&PathBuf| {
             volumes.iter().any(|other| own.starts_with(other) || other.starts_with(own))
         };
@@ -116,6 +119,16 @@ impl Server {
             Standing::Serving(session) => Some(session.clone()),
             _ => None,
         }
+    }
+
+    /// Lets the mounts that `matter` commit what has been saved through them.
+    pub(super) fn await_mounts(&self, matter: impl Fn(&Row) -> bool) {
+        let session = |row: &Row| match &row.standing {
+            Standing::Serving(session) if matter(row) => Some(session.clone()),
+            _ => None,
+        };
+        let sessions: Vec<_> = self.table.lock().values().filter_map(session).collect();
+        sessions.iter().for_each(|session| session.await_closed_files(MOUNT_PATIENCE));
     }
 
     pub(super) fn wait_until_recovered(&self) {

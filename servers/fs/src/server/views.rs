@@ -44,6 +44,10 @@ impl Server {
             (Fate::Apply, Base::Open(kept)) => row.kept = Some(kept),
             (Fate::Apply, _) => {}
         }
+        // A view with no programs may be the very commit that would be waited for.
+        if !channels.is_empty() {
+            self.await_mounts(|mount| mount.overlaps(&row.volumes).is_some());
+        }
         let transaction = self.admit(tid, row)?;
         let (mut view, parent) = self.view_over(tid, &wanted)?;
         view.configure(&wanted).map_err(|path| {
