@@ -106,6 +106,43 @@ fn a_write_through_another_name_or_an_old_descriptor_does_not_reach_history() {
 }
 
 #[test]
+fn an_edit_while_the_commit_is_being_applied_is_a_later_change() {
+    let sandbox = Sandbox::new();
+    for (change, path) in [("echo later >>made/file", "made/file"), ("echo NEW >edited", "edited")]
+    {
+        sandbox.reset(SETUP);
+        sandbox.arm("fs-attached");
+        let mut job = sandbox.start_run(&[], &format!("{WORK}; touch -d 2001-01-01 edited"));
+        let pause = sandbox.paused(&mut job, "fs-attached");
+        sandbox.sh(change);
+        pause.release();
+        job.wait().ok();
+        let before = sandbox.tree();
+        sandbox.txn(&["undo"]).fails(75, &[&format!("{path} has changed")]);
+        sandbox.tree().assert_untouched_since(&before);
+    }
+}
+
+#[test]
+fn a_time_beyond_the_range_of_the_file_system_is_no_change() {
+    let sandbox = Sandbox::new();
+    commit(&sandbox, "touch -d 1800-01-01 early; touch -d 2500-01-01 late");
+    undo(&sandbox);
+    assert_eq!(sandbox.sh("ls"), "");
+}
+
+#[test]
+fn a_change_in_history_through_a_readers_descriptor_is_said_and_then_protected() {
+    let sandbox = Sandbox::new();
+    let made = commit(&sandbox, "echo old >file");
+    sandbox.sh("exec 3<file; txn run -- rm file 3<&-; touch -r /dev/fd/3 ../same
+        echo NEW >/dev/fd/3; touch -r ../same /dev/fd/3");
+    sandbox.txn(&["undo"]).fails(0, &["file may differ"]);
+    sandbox.txn(&["undo", &made]).fails(75, &["file has changed"]);
+    assert_eq!(sandbox.sh("cat file"), "NEW\n");
+}
+
+#[test]
 fn a_record_that_is_damaged_incomplete_or_newer_is_refused() {
     let sandbox = Sandbox::new();
     let poke =

@@ -11,6 +11,18 @@ pub struct Time {
     pub nanoseconds: u32,
 }
 
+impl Time {
+    /// File systems round a time down, by up to two seconds, and clamp it to their range. Every
+    /// range covers that from 1980 to 2038.
+    pub fn may_be_stored_as(self, found: Self) -> bool {
+        const LATEST_START: i64 = 315_619_200;
+        match found <= self {
+            true => self.seconds.abs_diff(found.seconds) < 2 || found.seconds >= i32::MAX.into(),
+            false => found.seconds <= LATEST_START,
+        }
+    }
+}
+
 /// Tells a file from the others on its file system, also after a reboot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {

@@ -11,9 +11,11 @@ use libtx::{Failure, pause};
 use super::Ticket;
 use super::draft::{TOO_LARGE, obstacle};
 use super::lineage::{Aliases, Version};
-use super::record::{self, Inverse, LEAST_BYTES, RECORD, Record, Removed, Section, Stamp, Stamps};
+use super::record::{
+    self, Inverse, Item, LEAST_BYTES, RECORD, Record, Removed, Section, Stamp, Stamps,
+};
 use crate::changes::NodeId;
-use crate::disk::{self, Account, Errno, Handle, Kind, OFlags, Stat, Syncer, Time};
+use crate::disk::{self, Account, Attributes, Errno, Handle, Kind, OFlags, Stat, Syncer, Time};
 use crate::format;
 use crate::state::{State, Work, displaced_name};
 
@@ -67,13 +69,14 @@ fn complete(
     let drafted = drafted.map_err(obstacle)?;
     let inverse: Inverse = format::decode(&drafted).map_err(|why| format!("its record {why}"))?;
     let data_bytes = weigh(&inverse, &directory);
-    let stamps = stamp(&inverse, first_mtimes).map_err(obstacle)?;
+    let mut stamps = stamp(&inverse, first_mtimes).map_err(obstacle)?;
     aliases.extend(
         stamps.iter().filter_map(|(id, stamp)| Some((stamp.version, inverse.items[id].restores?))),
     );
     if let Some(obstacle) = &commit.obstacle {
         return Err(obstacle.clone());
     }
+    stamp_moved(&inverse, &directory, &mut stamps).map_err(obstacle)?;
     let rest = [record::frame(&stamps), record::frame(aliases)].concat();
     let history_bytes = LEAST_BYTES + (drafted.len() + rest.len()) as u64 + data_bytes?;
     if history_bytes > work.state.history.usage().bounds.max_bytes {
@@ -112,13 +115,8 @@ fn weigh(inverse: &Inverse, directory: &Handle) -> Result<u64, String> {
 fn stamp(inverse: &Inverse, first_mtimes: Option<&HashMap<NodeId, Time>>) -> disk::Result<Stamps> {
     let mut stamps = Stamps::new();
     let mut note = |id: NodeId, stat: &Stat| {
-        let (meant, found) = (&inverse.items[&id].after, &stat.attributes);
-        // Between a crash and the redo, anyone may have edited what had arrived already.
-        let is_trusted = first_mtimes.is_some()
-            || found.kind() == Kind::Directory
-            || !Account::get().acts_for(found.uid)
-            || (meant.same_contents(found) && meant.same_access(found));
-        if is_trusted && meant.kind() == found.kind() {
+        let found = &stat.attributes;
+        if is_as_meant(&inverse.items[&id], found, first_mtimes.is_none()) {
             let mtime_before = first_mtimes.and_then(|mtimes| mtimes.get(&id).copied());
             let version = Version::new(stat.identity, found);
             stamps.insert(id, Stamp { version, mtime: found.mtime, mtime_before });
@@ -141,6 +139,36 @@ fn stamp(inverse: &Inverse, first_mtimes: Option<&HashMap<NodeId, Time>>) -> dis
         }
     }
     Ok(stamps)
+}
+
+/// Anyone may edit what has arrived already: while the other steps are taken, and for much longer
+/// before a redo.
+fn is_as_meant(item: &Item, found: &Attributes, is_redo: bool) -> bool {
+    let (meant, kind) = (&item.after, found.kind());
+    if meant.kind() != kind || kind == Kind::Directory {
+        return meant.kind() == kind;
+    }
+    let is_own = Account::get().acts_for(found.uid);
+    let is_written = item.before.is_none() || item.edited.contents;
+    let has_contents = (kind != Kind::File || meant.size == found.size)
+        && (!is_own || meant.mtime.may_be_stored_as(found.mtime));
+    match is_redo {
+        true => has_contents && (!is_own || meant.same_access(found)),
+        false => has_contents || !is_written,
+    }
+}
+
+/// Whoever still has a removed file open can change it in the record.
+fn stamp_moved(inverse: &Inverse, directory: &Handle, stamps: &mut Stamps) -> disk::Result<()> {
+    for (&id, item) in &inverse.items {
+        if matches!(item.removed, Some(Removed::Moved))
+            && let Some(stat) = directory.stat_at(&record::moved_name(id))?
+        {
+            let version = Version::new(stat.identity, &stat.attributes);
+            stamps.insert(id, Stamp { version, mtime: stat.attributes.mtime, mtime_before: None });
+        }
+    }
+    Ok(())
 }
 
 /// Writes a record that only says that there was a commit.

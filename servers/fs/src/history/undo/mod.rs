@@ -6,7 +6,7 @@
 mod check;
 mod restore;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use libtx::services::history::Commit;
@@ -53,6 +53,8 @@ struct Builder<'a> {
     nodes: HashMap<NodeId, NodeId>,
     /// The paths that are not as the commit left them.
     changed: Vec<PathBuf>,
+    /// The items that changed in the record, and so no longer stand for what was removed.
+    touched: HashSet<NodeId>,
 }
 
 impl Undo {
@@ -86,9 +88,9 @@ impl Undo {
     /// Fails with a conflict if anything that it would restore has changed since the commit.
     pub fn reverse(&self, shared: &Shared, label: &str, now: Time) -> Result<Reversal, Failure> {
         let lineage = shared.state.history.lineage_since(self.commit);
-        let (reversal, roots, nodes, changed) = Default::default();
+        let (reversal, roots, nodes, changed, touched) = Default::default();
         let mut builder =
-            Builder { undo: self, shared, lineage, now, reversal, roots, nodes, changed };
+            Builder { undo: self, shared, lineage, now, reversal, roots, nodes, changed, touched };
         builder.check()?;
         if !builder.changed.is_empty() {
             builder.changed.sort();

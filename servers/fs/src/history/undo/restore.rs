@@ -42,12 +42,14 @@ impl Builder<'_> {
             }
         }
         self.check_links(&gained)?;
-        let restored = self.nodes.iter().filter_map(|(id, &node)| {
-            let (identity, attributes) = items[id].before?;
-            let is_same = self.reversal.changes[node].origin.as_ref().map(|at| at.identity);
-            let needs_alias = identity.kind != Kind::Directory || is_same != Some(identity);
-            needs_alias.then(|| (node, Version::new(identity, &attributes)))
-        });
+        let restored = self.nodes.iter().filter(|(id, _)| !self.touched.contains(id)).filter_map(
+            |(id, &node)| {
+                let (identity, attributes) = items[id].before?;
+                let is_same = self.reversal.changes[node].origin.as_ref().map(|at| at.identity);
+                let needs_alias = identity.kind != Kind::Directory || is_same != Some(identity);
+                needs_alias.then(|| (node, Version::new(identity, &attributes)))
+            },
+        );
         self.reversal.intent.restores = restored.collect();
         Ok(())
     }
@@ -184,7 +186,16 @@ impl Builder<'_> {
             return Err(refusal(undo.commit, &[path]));
         }
         let parent = &changes[place.directory];
-        if (stat.mount, stat.device) == (self.roots[parent.volume].1.mount, parent.device) {
+        let is_near =
+            (stat.mount, stat.device) == (self.roots[parent.volume].1.mount, parent.device);
+        let stamped = undo.stamps.get(&id).map(|stamp| stamp.version);
+        if stamped.is_some_and(|was| {
+            was.is_of(stat.identity) && was != Version::new(stat.identity, &stat.attributes)
+        }) {
+            self.touched.insert(id);
+            self.caveat(&path, "may differ: it was touched in history, as through a descriptor that was still open");
+        }
+        if is_near {
             return self.move_back(&name, &stat, before);
         }
         // The state directory or the volume has moved to another mount.
