@@ -172,3 +172,17 @@ fn random_parts_of_random_calls_add_up_to_the_whole() {
     }
     assert!(accepted > 0, "every selection was refused");
 }
+
+#[test]
+fn braces_are_plain_a_negation_yields_to_later_patterns_and_each_idle_exclude_is_named() {
+    let sandbox = Sandbox::new();
+    sandbox.txn(&["begin", "work"]).ok();
+    let script = "mkdir private; touch '{a,b}' '{{x}}' 'y{' a b private/a";
+    sandbox.run(&["--in", "work"], script).ok();
+    sandbox.sh("txn commit work --only '{a,b}' --only '{{x}}' --only 'y{'");
+    assert_eq!(sandbox.sh("LC_ALL=C ls | xargs"), "y{ {a,b} {{x}}\n");
+    let excludes = ["--exclude=!a", "--exclude=private", "--exclude=mistyped"];
+    let said = sandbox.txn(&[&["commit", "work"], &excludes[..]].concat());
+    said.fails(0, &["--exclude matches no change: mistyped"]);
+    assert_eq!(sandbox.sh("LC_ALL=C ls | xargs"), "a b y{ {a,b} {{x}}\n");
+}
