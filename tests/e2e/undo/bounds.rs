@@ -184,3 +184,16 @@ fn a_removal_from_a_full_disk_commits_and_frees_the_space() {
     assert_eq!(log(&small.0)[0]["undoable"], false);
     small.0.sh(r#"yes | head -c 7M >"$NEAR/fits""#);
 }
+
+#[test]
+fn an_undo_on_a_full_disk_names_the_cause_and_works_once_there_is_room() {
+    let small = Small::new();
+    small.0.sh(r#"yes | head -c 3M >"$NEAR/big""#);
+    small.run_near("echo x >big");
+    small.0.sh(FILL_UP);
+    small.0.txn(&["undo"]).fails(1, &["No space"]);
+    assert_eq!(small.0.json("stats")["server_restarts"], 0);
+    small.0.sh(r#"rm "$NEAR/../filler""#);
+    undo(&small.0);
+    small.0.sh(r#"yes | head -c 3M | cmp - "$NEAR/big""#);
+}

@@ -25,7 +25,7 @@ pub fn stow(tree: &mut Tree, work: &Handle) {
         match stowed {
             Ok(false) => {}
             Ok(true) => tree.vacated(spot),
-            Err(errno) => eprintln!("fs: {}", tree.cannot_at("keep the history of", spot)(errno)),
+            Err(errno) => disk::report(tree.cannot_at("keep the history of", spot)(errno)),
         }
     }
 }

@@ -9,6 +9,8 @@ mod room;
 mod stat;
 mod sync;
 
+use std::fmt::Display;
+use std::io::{self, Write};
 use std::path::Path;
 
 use libtx::Failure;
@@ -42,8 +44,13 @@ pub fn failure(verb: &str, path: &Path, errno: Errno) -> Failure {
     Failure::fault(format!("cannot {verb} {} ({}){remedy}", show_path(path), cause(errno)))
 }
 
+/// Writes a line to the node's log. Its disk may be full, on which `eprintln!` would panic.
+pub fn report(trouble: impl Display) {
+    io::stderr().write_all(format!("fs: {trouble}\n").as_bytes()).ok();
+}
+
 /// The system's words for `errno`.
 pub fn cause(errno: Errno) -> String {
-    let text = std::io::Error::from(errno).to_string();
+    let text = io::Error::from(errno).to_string();
     text.split(" (os error").next().unwrap_or_default().into()
 }

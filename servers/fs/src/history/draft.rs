@@ -51,7 +51,7 @@ pub fn draft(
             if intent.undoes.is_some()
                 && let Err(errno) = drafter.write(work, syncer)
             {
-                eprintln!("fs: {}", work.state.failure("keep history in", errno));
+                disk::report(work.state.failure("keep history in", errno));
             }
         }
     }
@@ -73,7 +73,7 @@ fn give_up(ticket: &mut Ticket, work: &mut Work, obstacle: String) {
     let is_drafted = |name: &[u8]| name == RECORD || record::is_removed_file(name);
     let remove = |directory: &Handle| record::remove_where(directory, is_drafted);
     if let Err(errno) = work.existing().and_then(|found| found.as_deref().map(remove).transpose()) {
-        eprintln!("fs: {}", work.state.failure("tidy", errno));
+        disk::report(work.state.failure("tidy", errno));
     }
 }
 

@@ -53,7 +53,8 @@ pub fn seal(
         }
     }
     if let Err(errno) = write_bare(&commit, &aliases, work, syncer) {
-        eprintln!("fs: transaction {}: {}", work.tid, work.state.failure("keep history in", errno));
+        let failure = work.state.failure("keep history in", errno);
+        disk::report(format!("transaction {}: {failure}", work.tid));
     }
 }
 

@@ -186,7 +186,7 @@ impl History {
             && self.could_fit(bytes)
             && let Err(failure) = self.drop_while(|_, _| !std::mem::replace(&mut dropped, true))
         {
-            eprintln!("fs: {failure}");
+            disk::report(failure);
         }
         dropped
     }
@@ -279,7 +279,7 @@ impl History {
         for entry in later {
             match self.record(entry).and_then(|record| record.read(Section::Aliases)) {
                 Ok(aliases) => lineage.add(aliases),
-                Err(why) => eprintln!("fs: {} {why}", show_path(&self.path_of(entry))),
+                Err(why) => disk::report(format!("{} {why}", show_path(&self.path_of(entry)))),
             }
         }
         lineage
