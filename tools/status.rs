@@ -59,6 +59,7 @@ fn kind_name(kind: &ChangeKind) -> &'static str {
         ChangeKind::Modified => "modified",
         ChangeKind::Deleted => "deleted",
         ChangeKind::Renamed { .. } => "renamed",
+        ChangeKind::Mode => "mode",
         ChangeKind::Attributes => "attributes",
     }
 }

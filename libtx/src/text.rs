@@ -1,6 +1,7 @@
 //! Showing names to people. A name is any bytes, and must not be able to steer a terminal.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -27,6 +28,12 @@ pub fn show(bytes: &[u8]) -> String {
 
 pub fn show_path(path: &Path) -> String {
     show(path.as_os_str().as_bytes())
+}
+
+/// Writes a line to standard error, which for a server is the node's log. That disk may be full, on
+/// which `eprintln!` would panic.
+pub fn report(server: &str, trouble: impl Display) {
+    io::Write::write_all(&mut io::stderr(), format!("{server}: {trouble}\n").as_bytes()).ok();
 }
 
 /// Control characters, and those that break lines or reverse the direction of text.

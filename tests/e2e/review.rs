@@ -90,13 +90,13 @@ fn status_lists_each_kind_of_change_and_nothing_that_was_only_opened() {
     sandbox.run(&["--in", "work"], script).ok();
     assert_eq!(
         sandbox.txn(&["status", "work"]).ok(),
-        "added       dir/\nmodified    edited\ndeleted     gone\nattributes  mode\n\
-         renamed     old -> new\\n\\xff\n"
+        "added     dir/\nmodified  edited\ndeleted   gone\nmode      mode\n\
+         renamed   old -> new\\n\\xff\n"
     );
     let raw = sandbox.txn(&["status", "-z", "work"]).ok();
     assert_eq!(
         raw.replace(sandbox.path("volume").to_str().unwrap(), ""),
-        "added\0/dir\0\0modified\0/edited\0\0deleted\0/gone\0\0attributes\0/mode\0\0\
+        "added\0/dir\0\0modified\0/edited\0\0deleted\0/gone\0\0mode\0/mode\0\0\
          renamed\0/new\n\\xff\0/old\0"
     );
     sandbox.txn(&["status", "-z", "--json", "work"]).fails(2, &["--json"]);
@@ -109,4 +109,17 @@ fn a_part_can_be_undone_unless_its_commit_said_no_undo() {
     assert_eq!(sandbox.sh("ls; txn undo; txn commit work --no-undo; ls"), "a\nb\n");
     assert!(!sandbox.txn(&["undo"]).status.success());
     assert_eq!(sandbox.sh("ls"), "b\n");
+}
+
+#[test]
+fn status_lists_a_mode_beside_an_edit_and_nothing_that_was_put_back() {
+    let sandbox = Sandbox::new();
+    sandbox.reset("echo old | tee both saved undone >timed; chmod 644 *");
+    let script = "echo new >>both; chmod 4755 both; install -m 600 /dev/null new; mv new saved
+                  chmod 600 undone; chmod 644 undone; truncate -s 4 timed";
+    sandbox.run(&["--keep=work"], script).ok();
+    assert_eq!(
+        sandbox.sh("txn status work | xargs"),
+        "modified both mode both modified saved mode saved attributes timed\n"
+    );
 }

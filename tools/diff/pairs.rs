@@ -62,7 +62,7 @@ pub fn find(trees: &Trees, changes: &[Change], omissions: &mut Omissions) -> Res
             (ChangeKind::Added, false) => drop(finder.created.insert(path)),
             (ChangeKind::Deleted, false) => drop(finder.removed.insert(path)),
             (ChangeKind::Renamed { from }, false) => finder.pair(relative(from), path),
-            (ChangeKind::Modified | ChangeKind::Attributes, false) => {
+            (ChangeKind::Modified | ChangeKind::Mode | ChangeKind::Attributes, false) => {
                 if finder.placed.insert(path.clone()) {
                     finder.pair(path.clone(), path);
                 }

@@ -17,7 +17,7 @@ use super::{Trees, binary, cannot_write, hunks};
 use crate::support::output::steers;
 
 /// `git apply` holds files and patches in memory, and takes no patch of this size.
-const MAX_FILE_BYTES: u64 = 1 << 30;
+const MAX_FILE_BYTES: u64 = libtx::services::fs::Inspected::MAX_BYTES;
 /// Comparing by lines takes memory, so a file beyond either limit is treated as binary.
 const MAX_TEXT_BYTES: u64 = 32 << 20;
 const MAX_TEXT_LINES: usize = 1 << 20;

@@ -151,6 +151,11 @@ pub struct Inspected {
     pub contents: File,
 }
 
+impl Inspected {
+    /// Of a larger file, `contents` has only the length.
+    pub const MAX_BYTES: u64 = 1 << 30;
+}
+
 /// A transaction that is waiting for another's lock.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Wait {
@@ -209,7 +214,9 @@ pub enum ChangeKind {
     Renamed {
         from: OsString,
     },
-    /// Only its mode, owner, times or extended attributes changed.
+    /// Its permissions changed. This is listed beside any other change to it.
+    Mode,
+    /// Its owner, times or extended attributes changed, and its bytes did not.
     Attributes,
 }
 

@@ -150,7 +150,7 @@ impl Server {
     /// A failure would promise the caller that its record is not in the log, which nobody knows.
     /// Dying with the requests unanswered says just that, and leaves the rest to recovery.
     fn stop(&self, error: &Error) -> ! {
-        eprintln!("lm: {}", error.explain(&self.directory));
+        libtx::text::report("lm", error.explain(&self.directory));
         process::exit(1)
     }
 }

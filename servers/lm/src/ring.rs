@@ -57,7 +57,12 @@ impl Ring {
             match self.0.submit_and_wait(1) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => {
                     // The kernel may still hold the buffer, so there is no safe way to return.
-                    eprintln!("lm: io_uring failed: {error}: set TXN_IO_URING=0 to do without it");
+                    libtx::text::report(
+                        "lm",
+                        format_args!(
+                            "io_uring failed: {error}: set TXN_IO_URING=0 to do without it"
+                        ),
+                    );
                     process::exit(1);
                 }
                 _ => {}

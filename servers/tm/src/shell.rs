@@ -217,7 +217,10 @@ impl Shell {
                 self.step(&mut self.state.lock(), Input::Forced { tid, result })?
             }
             Ok(()) => {}
-            Err(failure) => eprintln!("tm: the record of transaction {tid} stays: {failure}"),
+            Err(failure) => libtx::text::report(
+                "tm",
+                format_args!("the record of transaction {tid} stays: {failure}"),
+            ),
         }
         Ok(())
     }
@@ -239,7 +242,7 @@ impl Shell {
         thread::spawn(move || match work(&shell) {
             Ok(()) | Err(Error::Disconnected) => {}
             Err(error) => {
-                eprintln!("tm: {error}");
+                libtx::text::report("tm", &error);
                 process::exit(1);
             }
         });

@@ -77,7 +77,8 @@ impl ChangeSet {
         let items = self.changes_by_node();
         // An edit is listed under every name of the file, and any of them selects it.
         let is_edit = |kind: &ChangeKind, id: NodeId| {
-            matches!(kind, ChangeKind::Modified | ChangeKind::Attributes) && !self[id].is_new()
+            matches!(kind, ChangeKind::Modified | ChangeKind::Mode | ChangeKind::Attributes)
+                && !self[id].is_new()
         };
         let edits: HashSet<NodeId> = items
             .iter()

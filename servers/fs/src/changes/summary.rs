@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use libtx::services::fs::{Change, ChangeKind};
 
-use super::{ChangeSet, Node, NodeId, Place, join};
+use super::{ChangeSet, Node, NodeId, Origin, Place, join};
 use crate::disk::Kind;
 
 impl ChangeSet {
@@ -50,8 +50,10 @@ impl ChangeSet {
             // Saving through a temporary file replaces the file, and people call that modified.
             let is_file = |node: NodeId| self[node].kind() != Kind::Directory;
             let replaces = is_file(node) && deleted.get(&place).is_some_and(|&old| is_file(old));
-            if replaces {
-                deleted.remove(&place);
+            if let Some(old) = replaces.then(|| deleted.remove(&place)).flatten()
+                && self[old].origin.as_ref().is_some_and(|old| has_other_mode(&self[node], old))
+            {
+                note(path.clone(), node, ChangeKind::Mode);
             }
             note(path, node, if replaces { ChangeKind::Modified } else { ChangeKind::Added });
         }
@@ -64,21 +66,37 @@ impl ChangeSet {
         let named =
             self.entries().filter_map(|(id, name, entry)| Some((entry.now?, Some((id, name)))));
         for (node, place) in roots.chain(named).filter(|(node, _)| edited.contains(node)) {
-            let Some(kind) = edit_of(&self[node]) else { continue };
-            match place {
-                Some((directory, name)) => {
-                    note(join(&self.shown_path(directory), name), node, kind)
-                }
-                None => note(self.shown_path(node), node, kind),
-            }
+            let path = match place {
+                Some((directory, name)) => join(&self.shown_path(directory), name),
+                None => self.shown_path(node),
+            };
+            edits_of(&self[node]).for_each(|kind| note(path.clone(), node, kind));
         }
         changes
     }
 }
 
-fn edit_of(node: &Node) -> Option<ChangeKind> {
-    if node.edited.contents && node.kind() == Kind::File {
-        return Some(ChangeKind::Modified);
-    }
-    node.has_new_attributes().then_some(ChangeKind::Attributes)
+fn has_other_mode(node: &Node, old: &Origin) -> bool {
+    node.kind() == old.identity.kind && node.attributes.mode != old.attributes.mode
+}
+
+/// What differs from the base. An edit that was put back does not.
+fn edits_of(node: &Node) -> impl Iterator<Item = ChangeKind> {
+    let origin = node.origin.as_ref().expect("only what is from the base is edited");
+    let (old, new, edited) = (&origin.attributes, &node.attributes, node.edited);
+    let is_rewritten = node.contents().is_some_and(|contents| {
+        (contents.kept_bytes, new.size) != (old.size, old.size)
+            || contents.written.iter().next().is_some()
+    });
+    let sets_mtime = edited.mtime || (edited.contents && node.kind() == Kind::File);
+    let has_others = (sets_mtime && new.mtime != old.mtime)
+        || (edited.atime && new.atime != old.atime)
+        || (new.uid, new.gid) != (old.uid, old.gid)
+        || node.xattrs.values().any(|xattr| xattr.before != xattr.after);
+    let kinds = [
+        (is_rewritten, ChangeKind::Modified),
+        (has_other_mode(node, origin), ChangeKind::Mode),
+        (has_others && !is_rewritten, ChangeKind::Attributes),
+    ];
+    kinds.into_iter().filter_map(|(applies, kind)| applies.then_some(kind))
 }

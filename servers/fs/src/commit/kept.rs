@@ -151,7 +151,7 @@ fn write(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failu
     let in_state = |errno| state.failure("write to", errno);
     let directory = work.directory().map_err(in_state)?;
     if let Err(failure) = areas::remove_hidden(work, &directory) {
-        eprintln!("fs: {failure}");
+        crate::disk::report(&failure);
     }
     let write = || {
         let mut syncer = Syncer::default();

@@ -10,7 +10,7 @@ mod stat;
 mod sync;
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 
 use libtx::Failure;
@@ -44,9 +44,9 @@ pub fn failure(verb: &str, path: &Path, errno: Errno) -> Failure {
     Failure::fault(format!("cannot {verb} {} ({}){remedy}", show_path(path), cause(errno)))
 }
 
-/// Writes a line to the node's log. Its disk may be full, on which `eprintln!` would panic.
+/// Writes a line to the node's log.
 pub fn report(trouble: impl Display) {
-    io::stderr().write_all(format!("fs: {trouble}\n").as_bytes()).ok();
+    libtx::text::report("fs", trouble);
 }
 
 /// The system's words for `errno`.

@@ -139,7 +139,7 @@ impl Session {
     pub fn doom(&self, failure: Failure) {
         if self.mount.is_some() {
             // The program has only an error number.
-            return eprintln!("fs: in mount {}: {failure}", self.tid);
+            return crate::disk::report(format_args!("in mount {}: {failure}", self.tid));
         }
         let mut doom = self.doom.lock();
         if doom.is_none() {

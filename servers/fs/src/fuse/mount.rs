@@ -219,7 +219,9 @@ impl Mount {
             &self.attachment.label,
             why,
         );
-        kept.unwrap_or_else(|failure| eprintln!("fs: writes through a mount are lost: {failure}"));
+        kept.unwrap_or_else(|failure| {
+            crate::disk::report(format_args!("writes through a mount are lost: {failure}"))
+        });
     }
 
     fn keep_only_needed_locks(&self, session: &Session) {
@@ -239,7 +241,7 @@ impl Mount {
         let _turn = self.turn.lock();
         for node in session.enter(|view| view.pending()).unwrap_or_default() {
             if let Err(stop) = self.commit_writes(session, node) {
-                eprintln!("fs: {}", describe(&stop));
+                crate::disk::report(describe(&stop));
             }
         }
     }

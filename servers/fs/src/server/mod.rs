@@ -53,11 +53,11 @@ impl Server {
             state::transactions_in(&state.work).map_err(|errno| state.failure("list", errno))?;
         for tid in found.into_iter().filter(|tid| !table.contains_key(tid)) {
             if let Err(failure) = commit::clean_up(&mut Work::new(state.clone(), tid)) {
-                eprintln!("fs: after transaction {tid}: {failure}");
+                crate::disk::report(format_args!("after transaction {tid}: {failure}"));
             }
         }
         if let Err(failure) = state.history.trim() {
-            eprintln!("fs: {failure}");
+            crate::disk::report(&failure);
         }
         let (table, recovered) = (Mutex::new(table), Condvar::new());
         Ok(Arc::new_cyclic(|this| Self {

@@ -336,7 +336,7 @@ impl Transaction {
         for failure in
             [released, commit::clean_up(&mut self.work)].into_iter().filter_map(Result::err)
         {
-            eprintln!("fs: after transaction {tid}: {failure}");
+            crate::disk::report(format_args!("after transaction {tid}: {failure}"));
         }
         self.shared.advisory.release(tid);
         if self.stays_open { self.shelf.changed(tid) } else { self.shared.locks.release(tid) }

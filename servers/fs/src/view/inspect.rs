@@ -3,6 +3,8 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use libtx::services::fs::Inspected;
+
 use super::{Result, View};
 use crate::changes::NodeId;
 use crate::disk::{Errno, Handle, Kind};
@@ -14,6 +16,9 @@ impl View {
         let copy = self.shared.state.work.create_unnamed_file()?;
         let attributes = self.changes[id].attributes;
         match attributes.kind() {
+            Kind::File if attributes.size > Inspected::MAX_BYTES => {
+                copy.set_size(attributes.size)?
+            }
             Kind::File => {
                 let version = self.version(id)?.ok_or(Errno::STALE)?;
                 if !version.copy_to(&copy, 0..attributes.size)? {
