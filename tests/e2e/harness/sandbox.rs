@@ -271,7 +271,7 @@ impl Drop for Sandbox {
         let diagnostics = fs::read(self.node().diagnostics()).unwrap_or_default();
         let diagnostics = String::from_utf8_lossy(&diagnostics);
         if thread::panicking() {
-            return eprintln!("node.log:\n{diagnostics}");
+            return println!("node.log:\n{diagnostics}");
         }
         stopped.unwrap();
         assert!(clean, "processes were left behind: {left:#?}");
