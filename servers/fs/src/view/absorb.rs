@@ -8,6 +8,7 @@ use std::path::PathBuf;
 
 use super::base::mark;
 use super::claims::conflict;
+use super::reads::is_as_read;
 use super::{Closed, View};
 use crate::changes::{
     Body, ChangeSet, Contents, Directory, Entry, Node, NodeId, Place, XattrEdit, join,
@@ -268,15 +269,8 @@ impl View {
                 continue;
             };
             let now = self.changes.entry(ours, name).and_then(|entry| entry.now);
-            let is_same = match (entry.base.and_then(|id| child.changes[id].origin.as_ref()), now) {
-                (Some(origin), Some(now)) => {
-                    let now = &self.changes[now];
-                    origin.identity == now.identity()
-                        && (now.kind() == Kind::Directory
-                            || origin.attributes.same_version(&now.attributes))
-                }
-                (origin, now) => origin.is_none() && now.is_none(),
-            };
+            let origin = entry.base.and_then(|id| child.changes[id].origin.as_ref());
+            let is_same = is_as_read(origin, now.map(|id| self.stat_of(&self.changes[id])));
             seen.push((ours, name, entry.watch.outdated || !is_same));
         }
         let listed =

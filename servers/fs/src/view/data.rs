@@ -67,15 +67,21 @@ impl View {
         Ok(())
     }
 
+    /// The version of the base that the file has open, or else the base's own if that is the same.
+    fn opened_base_version(&self, id: NodeId) -> Result<Option<Version>> {
+        match self.live.get(&id).and_then(|live| live.base.clone()) {
+            None => self.base_version(id),
+            open => Ok(open),
+        }
+    }
+
     /// The file's bytes as they are now, unless some are in a version that the base has lost.
     pub(super) fn version(&mut self, id: NodeId) -> Result<Option<Version>> {
         let (size, mut version) = (self.changes[id].attributes.size, Version::default());
         let contents = self.contents(id)?;
         let mut in_base = Extents::default();
         if !contents.is_whole() {
-            let open = self.live.get(&id).and_then(|live| live.base.clone());
-            let Some(base) = open.map_or_else(|| self.base_version(id), |open| Ok(Some(open)))?
-            else {
+            let Some(base) = self.opened_base_version(id)? else {
                 return Ok(None);
             };
             contents.written.gaps(0..contents.kept_bytes).for_each(|part| in_base.insert(part));
@@ -270,8 +276,7 @@ impl View {
         if !small || self.is_nameless(id) {
             return Ok(false);
         }
-        let open = self.live.get(&id).and_then(|live| live.base.clone());
-        let base = match open.map_or_else(|| self.base_version(id), |open| Ok(Some(open))) {
+        let base = match self.opened_base_version(id) {
             Err(Stop::Refuse(Errno::ACCESS)) => return Ok(false),
             base => base?,
         };

@@ -4,8 +4,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
 
 use super::{Result, View};
-use crate::changes::{NodeId, Place, join};
-use crate::disk::{Kind, Listed};
+use crate::changes::{NodeId, Origin, Place, join};
+use crate::disk::{Kind, Listed, Stat};
 
 impl View {
     pub fn is_serializable(&self) -> bool {
@@ -59,16 +59,15 @@ impl View {
                 self.changes[id].kind() != Kind::Directory && self.changes[id].is_edited()
             });
         let origin = entry.base.and_then(|node| self.changes[node].origin.as_ref());
-        let is_same = match (origin, now) {
-            (Some(origin), Some(now)) => {
-                origin.identity == now.identity
-                    && (now.identity.kind == Kind::Directory
-                        || origin.attributes.same_version(&now.attributes))
-            }
-            (origin, now) => origin.is_none() && now.is_none(),
-        };
-        Ok(is_changed || (is_same && !entry.watch.outdated))
+        Ok(is_changed || (is_as_read(origin, now) && !entry.watch.outdated))
     }
+}
+
+/// Whether a name still stands for what it was read as. A directory's entries are read one by one.
+pub(super) fn is_as_read(origin: Option<&Origin>, now: Option<Stat>) -> bool {
+    let (Some(origin), Some(now)) = (origin, now) else { return origin.is_none() && now.is_none() };
+    origin.identity == now.identity
+        && (now.identity.kind == Kind::Directory || origin.attributes.same_version(&now.attributes))
 }
 
 /// It does not depend on the order of the entries.
