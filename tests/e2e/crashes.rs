@@ -217,3 +217,19 @@ fn an_outside_edit_between_a_crash_and_recovery_is_not_overwritten() {
     sandbox.txn(&["commit", "--force", &sandbox.only_transaction()]).ok();
     scene.check(&job.wait(), Expect::All);
 }
+
+#[test]
+fn recover_waits_for_a_prepare_that_has_outlived_its_manager() {
+    let scene = Scene::new();
+    let (job, pause) = scene.work_until("fs-staged");
+    scene.kill("tm", &job);
+    let run = job.wait();
+    let mut recovery = scene.sandbox.start(&["txn", "recover"]);
+    // These take longer than a recovery that waited for nothing would.
+    scene.sandbox.sh("for i in 1 2 3 4 5; do txn list; done");
+    assert!(recovery.is_running(), "it returned while a volume had a hidden directory");
+    pause.release();
+    recovery.wait().ok();
+    assert!(!scene.is_committed());
+    scene.check(&run, Expect::Nothing);
+}

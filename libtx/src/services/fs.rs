@@ -308,7 +308,8 @@ pub fn kept(connection: &Connection) -> Result<Vec<Kept>> {
     bulk::wait(connection.send(NAME, None, &Request::Kept, &[])?)
 }
 
-/// Waits until the server has dealt with each transaction that it found in the log at its start.
+/// Waits until the server has dealt with each transaction that it found in the log at its start,
+/// or has been asked to prepare.
 pub fn recovered(connection: &Connection) -> Result<()> {
     connection.call(NAME, None, &Request::Recovered)
 }

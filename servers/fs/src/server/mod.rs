@@ -29,7 +29,7 @@ pub struct Server {
     shared: Arc<Shared>,
     shelf: Arc<Shelf>,
     table: Mutex<HashMap<Tid, Row>>,
-    /// Signalled when a transaction stops recovering.
+    /// Signalled when a transaction ends or stops recovering.
     recovered: Condvar,
 }
 
@@ -46,7 +46,10 @@ impl Server {
             let mut transaction = Transaction::new(tid, &shared, &shelf, &connection);
             transaction.recover(record);
             let transaction = Arc::new(Mutex::new(transaction));
-            table.insert(tid, Row { transaction, volumes, standing, kept, name: None });
+            table.insert(
+                tid,
+                Row { transaction, volumes, standing, kept, name: None, is_ending: true },
+            );
         }
         let state = &shared.state;
         let found =
@@ -170,7 +173,7 @@ impl Service for Server {
             Ok(Ask::Volumes { tid }) => bulk::respond(request, self.volumes(tid)),
             Ok(Ask::Kept) => bulk::respond(request, kept::list(&self.shared.state)),
             Ok(Ask::Recovered) => {
-                self.wait_until_recovered();
+                self.wait_until_settled();
                 request.respond(Ok(()));
             }
             Ok(Ask::Inspect { tid, path, side }) => match self.inspect(tid, Path::new(&path), side)
@@ -196,6 +199,7 @@ impl Service for Server {
     }
 
     fn prepare(&self, tid: Tid) -> Vote {
+        self.table.lock().entry(tid).and_modify(|row| row.is_ending = true);
         let vote = self.get(tid).map_or(Vote::ReadOnly, |transaction| transaction.lock().prepare());
         if vote != Vote::Recoverable {
             self.end(tid);

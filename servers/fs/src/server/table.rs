@@ -26,6 +26,8 @@ pub(super) struct Row {
     pub kept: Option<Tid>,
     /// The name under which it is to stay open.
     pub name: Option<String>,
+    /// It has been asked to prepare.
+    pub is_ending: bool,
 }
 
 pub(super) enum Standing {
@@ -56,6 +58,7 @@ impl Server {
             standing,
             kept: None,
             name: None,
+            is_ending: false,
         }
     }
 
@@ -135,6 +138,19 @@ impl Server {
         let is_recovering = |row: &Row| matches!(row.standing, Standing::Recovering);
         self.recovered
             .wait_while(&mut self.table.lock(), |table| table.values().any(is_recovering));
+    }
+
+    /// Waits for the transactions that are ending now. The manager does not know of one whose
+    /// prepare outlived its predecessor, and that may still have a hidden directory in a volume.
+    pub(super) fn wait_until_settled(&self) {
+        let is_unsettled =
+            |row: &Row| row.is_ending && !matches!(row.standing, Standing::Unfinished);
+        let mut table = self.table.lock();
+        let awaited: Vec<Tid> =
+            table.iter().filter(|(_, row)| is_unsettled(row)).map(|(tid, _)| *tid).collect();
+        self.recovered.wait_while(&mut table, |table| {
+            awaited.iter().filter_map(|tid| table.get(tid)).any(is_unsettled)
+        });
     }
 
     pub(super) fn get(&self, tid: Tid) -> Option<Arc<Mutex<Transaction>>> {
