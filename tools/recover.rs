@@ -9,7 +9,7 @@ use crate::support::{self, exit};
 pub fn run() -> Result<u8> {
     let connection = support::connect()?;
     start::wait_for_servers(&connection)?;
-    fs::recovered(&connection)?;
+    fs::settled(&connection)?;
     let left = tm::settle(&connection)?;
     Ok(left.iter().map(|(tid, failure)| exit::unfinished(*tid, failure)).max().unwrap_or(0))
 }

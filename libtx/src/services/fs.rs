@@ -51,6 +51,7 @@ pub enum Request {
     },
     Kept,
     Recovered,
+    Settled,
     Counters,
     History {
         limit: usize,
@@ -308,10 +309,14 @@ pub fn kept(connection: &Connection) -> Result<Vec<Kept>> {
     bulk::wait(connection.send(NAME, None, &Request::Kept, &[])?)
 }
 
-/// Waits until the server has dealt with each transaction that it found in the log at its start,
-/// or has been asked to prepare.
+/// Waits until the server has dealt with each transaction that it found in the log at its start.
 pub fn recovered(connection: &Connection) -> Result<()> {
     connection.call(NAME, None, &Request::Recovered)
+}
+
+/// As [`recovered`], and also waits for each transaction that it has been asked to prepare.
+pub fn settled(connection: &Connection) -> Result<()> {
+    connection.call(NAME, None, &Request::Settled)
 }
 
 pub fn counters(connection: &Connection) -> Result<Counters> {

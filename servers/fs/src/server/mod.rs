@@ -173,6 +173,10 @@ impl Service for Server {
             Ok(Ask::Volumes { tid }) => bulk::respond(request, self.volumes(tid)),
             Ok(Ask::Kept) => bulk::respond(request, kept::list(&self.shared.state)),
             Ok(Ask::Recovered) => {
+                self.wait_until_recovered();
+                request.respond(Ok(()));
+            }
+            Ok(Ask::Settled) => {
                 self.wait_until_settled();
                 request.respond(Ok(()));
             }
