@@ -26,6 +26,7 @@ mod outside_edits;
 mod parents;
 mod partial;
 mod participation;
+mod power_cuts;
 mod processes;
 mod programs;
 mod random;

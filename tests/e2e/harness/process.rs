@@ -13,13 +13,19 @@ pub fn signal(pid: i32, signal: Signal) {
     signal::kill(Pid::from_raw(pid), signal).unwrap();
 }
 
-/// Sends SIGKILL to all of `pids` before any can react, and waits until they are dead.
-pub fn kill(pids: &[i32]) {
-    pids.iter().for_each(|&pid| signal(pid, Signal::SIGSTOP));
-    for &pid in pids {
-        // One may be gone already: a stopped process is hung up on when its parent dies.
-        signal::kill(Pid::from_raw(pid), Signal::SIGKILL).ok();
+/// Sends SIGKILL to all of `pids` before any can react.
+pub fn strike(pids: &[i32]) {
+    for signal in [Signal::SIGSTOP, Signal::SIGKILL] {
+        for &pid in pids {
+            // One may be gone already: a stopped process is hung up on when its parent dies.
+            signal::kill(Pid::from_raw(pid), signal).ok();
+        }
     }
+}
+
+/// The same, and waits until they are dead.
+pub fn kill(pids: &[i32]) {
+    strike(pids);
     wait_until("the killed processes are dead", || !pids.iter().any(|&pid| is_alive(pid)));
 }
 
@@ -45,15 +51,14 @@ pub fn open_files(pid: i32) -> Vec<PathBuf> {
     entries.filter_map(|entry| fs::read_link(entry.path()).ok()).collect()
 }
 
-/// The processes that work in `directory`, write their errors there, or see a view mounted there.
-pub fn using(directory: &Path) -> Vec<i32> {
+/// The processes that work in `directories`, write their errors there, or see a view mounted there.
+pub fn using(directories: &[&Path]) -> Vec<i32> {
+    let is_there = |path: &Path| directories.iter().any(|directory| path.starts_with(directory));
     let uses = |pid: &i32| {
-        let leads_there = |link| {
-            fs::read_link(format!("/proc/{pid}/{link}")).is_ok_and(|to| to.starts_with(directory))
-        };
+        let leads_there =
+            |link| fs::read_link(format!("/proc/{pid}/{link}")).is_ok_and(|to| is_there(&to));
         let table = || fs::read(format!("/proc/{pid}/mountinfo")).unwrap_or_default();
-        let is_view =
-            |mount: &mounts::Mount| mount.view_of.is_some() && mount.point.starts_with(directory);
+        let is_view = |mount: &mounts::Mount| mount.view_of.is_some() && is_there(&mount.point);
         leads_there("cwd") || leads_there("fd/2") || mounts::parse(&table()).iter().any(is_view)
     };
     let names = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::ffi::{OsStr, OsString};
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::{chown, symlink};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::{env, fs, thread};
@@ -20,6 +21,10 @@ use super::{Finished, Job, Tree, comes_true, process, wait_until};
 const HOLD: &str =
     r#"hold() { : >"$SCRATCH/$1.held"; while [ -e "$SCRATCH/$1.held" ]; do sleep 0.01; done; }"#;
 
+/// Nothing needs to own these ids.
+pub const USER: u32 = 23456;
+pub const SECOND_GROUP: u32 = 23457;
+
 /// Scripts start in the volume, and find a directory outside it in `$SCRATCH`.
 pub struct Sandbox {
     root: PathBuf,
@@ -27,6 +32,10 @@ pub struct Sandbox {
     /// A shell that keeps a mount namespace alive, and may mount in it.
     mounter: Option<RefCell<Child>>,
     directories: Vec<TempDir>,
+    /// Where the names lead that were [moved](Self::move_to).
+    elsewhere: Vec<PathBuf>,
+    /// The test is root, and the commands run as [`USER`].
+    drops_root: bool,
 }
 
 /// Something that waits until this file is removed.
@@ -50,30 +59,79 @@ impl Sandbox {
             ("LC_ALL", "C".into()),
             ("GIT_CONFIG_GLOBAL", "/dev/null".into()),
         ];
-        Self { root, variables, mounter: None, directories: vec![directory] }
+        let (directories, elsewhere) = (vec![directory], Vec::new());
+        Self { root, variables, mounter: None, directories, elsewhere, drops_root: false }
     }
 
     /// One whose commands and node share a mount namespace, for [`mount`](Self::mount) to change.
     pub fn with_own_mounts() -> Self {
+        let mut sandbox = Self::new();
+        sandbox.renew_mounts();
+        sandbox
+    }
+
+    /// One with its own mounts, in which root runs the commands as [`USER`]. Only they can reach
+    /// its node.
+    pub fn for_ordinary_user() -> Self {
+        let mut sandbox = Self::new();
+        sandbox.drops_root = true;
+        sandbox.set("PATH", format!("{}:/usr/bin:/bin", sandbox.path("bin").display()));
+        sandbox.set("HOME", sandbox.path("scratch"));
+        for name in ["", "volume", "scratch", "pauses", "bin", "devices"] {
+            sandbox.give_directory(&sandbox.path(name));
+        }
+        sandbox.renew_mounts();
+        sandbox
+    }
+
+    /// Makes a directory for the user of the commands.
+    fn give_directory(&self, path: &Path) {
+        fs::create_dir_all(path).unwrap();
+        if self.drops_root {
+            chown(path, Some(USER), Some(USER)).unwrap();
+        }
+    }
+
+    /// Turns `name`, which is empty or missing, into a link to a new directory in `parent`.
+    pub fn move_to(&mut self, name: &str, parent: &Path) {
+        let place = parent.join(name);
+        self.give_directory(&place);
+        fs::remove_dir(self.path(name)).ok();
+        symlink(&place, self.path(name)).unwrap();
+        self.elsewhere.push(place);
+    }
+
+    /// Gives later commands a new mount namespace, with what the test itself has mounted now.
+    pub fn renew_mounts(&mut self) {
+        if let Some(shell) = self.mounter.take() {
+            shell.into_inner().wait().unwrap();
+        }
         let mut unshare = Command::new("unshare");
         if !geteuid().is_root() {
             unshare.args(["--map-current-user", "--keep-caps"]);
         }
         unshare.args(["--mount", "sh"]).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut sandbox = Self::new();
-        sandbox.mounter = Some(unshare.current_dir("/").spawn().unwrap().into());
-        sandbox.as_mounter("true");
-        sandbox
+        self.mounter = Some(unshare.current_dir("/").spawn().unwrap().into());
+        // The user may be unable to open `/dev/fuse`, or to reach the programs where they are.
+        let admit_user = format!(
+            "mount -n --bind '{}' bin; mount -n -t tmpfs devices devices; cp -a /dev/fuse devices
+             chmod 666 devices/fuse; mount -n --bind devices/fuse /dev/fuse",
+            Self::program().parent().unwrap().display()
+        );
+        self.as_mounter(if self.drops_root { &admit_user } else { "true" });
     }
 
     /// Runs `mount` with `arguments`, in which paths are relative to the sandbox's root.
     pub fn mount(&self, arguments: &str) {
-        self.as_mounter(&format!("cd '{}' && mount -n {arguments}", self.root.display()));
+        self.as_mounter(&format!("mount -n {arguments}"));
     }
 
-    fn as_mounter(&self, command: &str) {
+    /// Runs a script in the sandbox's root, with the right to mount and as the test's own user.
+    #[track_caller]
+    pub fn as_mounter(&self, command: &str) {
         let mut shell = self.mounter.as_ref().expect("it has its own mounts").borrow_mut();
-        writeln!(shell.stdin.as_mut().unwrap(), "({command}); echo $?").unwrap();
+        let (input, root) = (shell.stdin.as_mut().unwrap(), self.root.display());
+        writeln!(input, "(set -e; cd '{root}'; {command}) >&2; echo $?").unwrap();
         let mut status = String::new();
         BufReader::new(shell.stdout.as_mut().unwrap()).read_line(&mut status).unwrap();
         assert_eq!(status, "0\n", "in a mount namespace: {command}");
@@ -110,7 +168,12 @@ impl Sandbox {
             if !geteuid().is_root() {
                 command.args(["--user", "--preserve-credentials"]);
             }
-            command.args(["--mount", "--target", &mounter.borrow().id().to_string(), "env"]);
+            command.args(["--mount", "--target", &mounter.borrow().id().to_string()]);
+            if self.drops_root {
+                let [user, group] = [USER, SECOND_GROUP].map(|id| id.to_string());
+                command.args(["setpriv", "--reuid", &user, "--regid", &user, "--groups", &group]);
+            }
+            command.arg("env");
         }
         command.arg("-C").arg(self.path("volume")).args(words).env("PWD", self.path("volume"));
         Job::start(command.envs(self.variables.iter().cloned()))
@@ -228,7 +291,17 @@ impl Sandbox {
 
     /// The processes that belong to this sandbox.
     pub fn processes(&self) -> Vec<i32> {
-        process::using(&self.root)
+        let places = self.elsewhere.iter().chain([&self.root]);
+        process::using(&places.map(PathBuf::as_path).collect::<Vec<_>>())
+    }
+
+    /// Kills the node and all other processes, those that start meanwhile too.
+    pub fn kill_everything(&self) {
+        wait_until("all its processes are dead", || {
+            let pids = [self.node().pids(), self.processes()].concat();
+            process::kill(&pids);
+            pids.is_empty()
+        });
     }
 
     /// Waits until only the node is left, holding no transaction, view or namespace.
@@ -255,7 +328,12 @@ impl Drop for Sandbox {
         for name in ["scratch", "pauses"] {
             fs::remove_dir_all(self.path(name)).ok();
         }
-        let stopped = self.node().stop();
+        let stopped = if self.drops_root {
+            process::strike(&self.node().pids());
+            Ok(())
+        } else {
+            self.node().stop()
+        };
         let clean = thread::panicking() || comes_true(|| self.processes().is_empty());
         let strays = self.processes();
         let left = process::describe(&strays);
