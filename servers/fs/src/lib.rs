@@ -11,6 +11,7 @@ mod format;
 mod fuse;
 mod history;
 mod locks;
+mod peers;
 mod progress;
 mod readers;
 mod server;
@@ -34,12 +35,14 @@ use parking_lot::RwLock;
 use disk::{Clock, FileId};
 use locks::Locks;
 use locks::advisory::Advisory;
+use peers::Peers;
 use readers::Readers;
 use state::State;
 
 /// What all transactions have in common.
 struct Shared {
     state: Arc<State>,
+    peers: Box<dyn Peers>,
     clock: Clock,
     locks: Locks,
     advisory: Advisory,
@@ -65,7 +68,7 @@ struct Counters {
 }
 
 impl Shared {
-    fn open(home: &Path) -> Result<Self, Failure> {
+    fn open(home: &Path, peers: impl Peers + 'static) -> Result<Self, Failure> {
         let state = Arc::new(State::open(home)?);
         let holder = state.clone();
         disk::when_full(move |full, bytes| holder.history.give_way(full, bytes));
@@ -76,6 +79,7 @@ impl Shared {
         let next_number = AtomicU64::new(microseconds.max(1 << 48));
         Ok(Self {
             state,
+            peers: Box::new(peers),
             clock,
             locks,
             advisory,
@@ -107,6 +111,6 @@ pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
     connection.register(NAME, Class::TwoPhase)?;
     // Every mode is given in full.
     rustix::process::umask(rustix::fs::Mode::empty());
-    let server = server::Server::recover(connection.clone(), Arc::new(Shared::open(home)?))?;
+    let server = server::Server::recover(Arc::new(Shared::open(home, connection.clone())?))?;
     libtx::serve(connection, server)
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use libtx::{Connection, Failure, Tid};
+use libtx::{Failure, Tid};
 use parking_lot::Mutex;
 
 use crate::commit::kept;
@@ -17,7 +17,6 @@ use crate::{Shared, disk};
 
 pub struct Shelf {
     shared: Arc<Shared>,
-    connection: Connection,
     in_use: Mutex<HashMap<Tid, Weak<Session>>>,
     /// A review asks for one path at a time.
     last_reviewed: Mutex<Option<Arc<Session>>>,
@@ -25,9 +24,8 @@ pub struct Shelf {
 
 impl Shelf {
     /// Takes the locks of all open work. Work that cannot be read is reported when it is used.
-    pub fn open(shared: Arc<Shared>, connection: Connection) -> Result<Self, Failure> {
-        let shelf =
-            Self { shared, connection, in_use: Mutex::default(), last_reviewed: Mutex::default() };
+    pub fn open(shared: Arc<Shared>) -> Result<Self, Failure> {
+        let shelf = Self { shared, in_use: Mutex::default(), last_reviewed: Mutex::default() };
         kept::list(&shelf.shared.state)?.iter().for_each(|work| shelf.changed(work.tid));
         Ok(shelf)
     }
@@ -53,15 +51,7 @@ impl Shelf {
         let work = Work::kept(state.clone(), tid, kept::open(state, tid)?);
         let view = View::resume(work, shared.clone(), volumes, changes);
         drop(steady);
-        let session = Session::start(
-            tid,
-            shared,
-            self.connection.clone(),
-            view,
-            Duration::ZERO,
-            Vec::new(),
-            None,
-        )?;
+        let session = Session::start(tid, shared, view, Duration::ZERO, Vec::new(), None)?;
         in_use.insert(tid, Arc::downgrade(&session));
         Ok(session)
     }

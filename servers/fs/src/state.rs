@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use libtx::{Failure, Tid, durable};
+use libtx::{Failure, Tid};
 
 use crate::changes::NodeId;
 use crate::disk::{self, Errno, FileId, Handle, OFlags};
@@ -23,19 +23,22 @@ impl State {
     pub fn open(home: &Path) -> Result<Self, Failure> {
         let path = home.join("fs");
         let open = || {
-            let fresh = !path.join("kept").exists();
-            let (work, kept) =
-                (private_directory(&path, "work")?, private_directory(&path, "kept")?);
-            if fresh {
-                // Staged files must not inherit a group or an ACL from where they happen to be.
-                work.set_permissions(0o700)?;
-                work.set_xattr(acl::DEFAULT, None)?;
-            }
-            Ok((Handle::open_directory(home)?.stat()?.id(), work, kept))
+            // The manager has made `home` itself durable before it hands out any TID.
+            let own = private_directory(home, "fs")?;
+            let home = Handle::open_directory(home)?;
+            let work = private_directory(&path, "work")?;
+            // Staged files must not inherit a group or an ACL from where they happen to be.
+            work.set_permissions(0o700)?;
+            work.set_xattr(acl::DEFAULT, None)?;
+            let (kept, history) =
+                (private_directory(&path, "kept")?, private_directory(&path, "history")?);
+            // Whoever made them may have died before this.
+            own.sync()?;
+            home.sync()?;
+            Ok((home.stat()?.id(), work, kept, history))
         };
-        let (home, work, kept) = open().map_err(|errno| disk::failure("set up", &path, errno))?;
-        let history = private_directory(&path, "history");
-        let history = history.map_err(|errno| disk::failure("set up", &path, errno))?;
+        let (home, work, kept, history) =
+            open().map_err(|errno| disk::failure("set up", &path, errno))?;
         let history = History::open(path.join("history"), history)?;
         Ok(Self { path, home, work, kept, history })
     }
@@ -46,9 +49,12 @@ impl State {
 }
 
 fn private_directory(parent: &Path, name: &str) -> disk::Result<Handle> {
-    let created = durable::make_directory(&parent.join(name));
-    created.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))?;
-    Handle::open_directory(&parent.join(name))
+    match Handle::open_directory(&parent.join(name)) {
+        Err(Errno::NOENT) => {
+            Handle::open_directory(parent)?.create_directory(name.as_bytes(), 0o700)
+        }
+        opened => opened,
+    }
 }
 
 /// The transactions that have a directory in `parent`.

@@ -1,27 +1,30 @@
 //! The user for whom the server acts.
 
 use std::ffi::{c_int, c_void};
-use std::sync::LazyLock;
 use std::{fs, io, ptr};
 
 use rustix::process::{getegid, geteuid, getgroups};
 
+use super::host::Host;
 use super::{Errno, Result};
 
 pub struct Account {
     pub uid: u32,
     pub gid: u32,
-    groups: Vec<u32>,
+    pub(super) groups: Vec<u32>,
 }
 
 impl Account {
     pub fn get() -> &'static Self {
-        static ACCOUNT: LazyLock<Account> = LazyLock::new(|| Account {
+        &Host::get().account
+    }
+
+    pub(super) fn of_process() -> Self {
+        Self {
             uid: geteuid().as_raw(),
             gid: getegid().as_raw(),
             groups: getgroups().unwrap_or_default().iter().map(|gid| gid.as_raw()).collect(),
-        });
-        &ACCOUNT
+        }
     }
 
     /// Whether it may change the mode and times of a file that `uid` owns.

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use rustix::fs::{self, FallocateFlags, SeekFrom};
-use rustix::io::{pread, pwrite, retry_on_intr};
+use rustix::fs::SeekFrom;
 
+use super::descriptor::Change;
 use super::{Errno, Handle, Result};
 use crate::progress;
 
@@ -14,7 +14,7 @@ impl Handle {
     /// Fills `buffer` from `offset`, with zeros for what lies past the end of the file.
     pub fn read_at(&self, mut buffer: &mut [u8], mut offset: u64) -> Result<()> {
         while !buffer.is_empty() {
-            let length = retry_on_intr(|| pread(self, &mut *buffer, offset))?;
+            let length = self.file.read(buffer, offset)?;
             if length == 0 {
                 break;
             }
@@ -34,7 +34,7 @@ impl Handle {
 
     pub fn write_at(&self, mut bytes: &[u8], mut offset: u64) -> Result<()> {
         while !bytes.is_empty() {
-            let length = self.with_room(0, || retry_on_intr(|| pwrite(self, bytes, offset)))?;
+            let length = self.with_room(0, || self.file.change(Change::Write { bytes, offset }))?;
             if length == 0 {
                 return Err(Errno::IO);
             }
@@ -45,14 +45,14 @@ impl Handle {
     }
 
     pub fn set_size(&self, size: u64) -> Result<()> {
-        fs::ftruncate(self, size)
+        self.change(Change::Resize(size))
     }
 
     /// Allocates blocks for `range` without changing the size. `false` if the file system cannot.
     pub fn reserve(&self, range: Range<u64>) -> Result<bool> {
-        let (flags, length) = (FallocateFlags::KEEP_SIZE, range.end - range.start);
+        let length = range.end - range.start;
         let missing = length.saturating_sub(self.stat()?.attributes.blocks * 512);
-        match self.with_room(missing, || fs::fallocate(self, flags, range.start, length)) {
+        match self.with_room(missing, || self.change(Change::Reserve(range.clone()))) {
             Err(Errno::NOTSUP) => Ok(false),
             reserved => reserved.map(|()| true),
         }
@@ -60,9 +60,7 @@ impl Handle {
 
     /// Makes `range` read as zeros, as a hole where the file system can.
     pub fn punch(&self, range: Range<u64>) -> Result<()> {
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        match self.with_room(0, || fs::fallocate(self, flags, range.start, range.end - range.start))
-        {
+        match self.with_room(0, || self.change(Change::Punch(range.clone()))) {
             Err(Errno::NOTSUP) => {}
             punched => return punched,
         }
@@ -73,7 +71,7 @@ impl Handle {
 
     /// Where the first data at or after `offset` is.
     pub fn next_data(&self, offset: u64) -> Result<Option<u64>> {
-        match fs::seek(self, SeekFrom::Data(offset)) {
+        match self.file.seek(SeekFrom::Data(offset)) {
             Err(Errno::NXIO) => Ok(None),
             found => found.map(Some),
         }
@@ -81,7 +79,7 @@ impl Handle {
 
     /// Where the first hole at or after `offset` is. All past the end is one.
     pub fn next_hole(&self, offset: u64) -> Result<u64> {
-        match fs::seek(self, SeekFrom::Hole(offset)) {
+        match self.file.seek(SeekFrom::Hole(offset)) {
             Err(Errno::NXIO) => Ok(offset),
             found => found,
         }
@@ -122,14 +120,16 @@ impl Handle {
     }
 
     fn copy(&self, target: &Self, range: Range<u64>) -> Result<()> {
-        let (mut from, mut to) = (range.start, range.start);
+        let mut from = range.start;
         while from < range.end {
-            let length = (range.end - from).min(64 * CHUNK_BYTES) as usize;
-            let copy = || fs::copy_file_range(self, Some(&mut from), target, Some(&mut to), length);
+            let (source, end) = (&*self.file, range.end.min(from + 64 * CHUNK_BYTES));
+            let copy = || target.file.change(Change::Copy { source, range: from..end });
             match target.with_room(0, copy) {
                 Ok(0) | Err(Errno::XDEV | Errno::NOTSUP | Errno::NOSYS | Errno::INVAL) => break,
-                Ok(bytes) => progress::copied(bytes as u64),
-                Err(Errno::INTR) => {}
+                Ok(bytes) => {
+                    from += bytes as u64;
+                    progress::copied(bytes as u64);
+                }
                 Err(errno) => return Err(errno),
             }
         }

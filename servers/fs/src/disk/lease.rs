@@ -1,6 +1,6 @@
 //! Asking the kernel whether anyone has a file open for writing.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 
 use super::{Errno, Handle, OFlags};
 
@@ -10,7 +10,7 @@ impl Handle {
     /// `false` also if it cannot be told, as for a file of another user.
     pub fn has_writers(&self) -> bool {
         let Ok(file) = self.reopen(OFlags::RDONLY) else { return false };
-        let fd = file.as_fd().as_raw_fd();
+        let Some(fd) = file.file.fd().map(|fd| fd.as_raw_fd()) else { return false };
         // A read lease is refused while there is a writer, and ends when `file` is closed. A writer
         // that comes in between causes a signal, so one is chosen that is ignored.
         // SAFETY: both calls take a number, on a descriptor that is open.

@@ -1,9 +1,13 @@
-//! The real file systems: every system call that the server makes on a volume or on its own state.
+//! The file systems: every call that the server makes on a volume or on its own state goes through a
+//! [`Handle`], and from there through one trait, [`Descriptor`](descriptor::Descriptor).
 
 mod account;
 mod clock;
 mod data;
+mod descriptor;
 mod handle;
+mod host;
+mod kernel;
 mod lease;
 mod room;
 mod stat;
@@ -20,7 +24,8 @@ pub use rustix::io::Errno;
 
 pub use account::Account;
 pub use clock::Clock;
-pub use handle::{Handle, Listed};
+pub use descriptor::Listed;
+pub use handle::Handle;
 pub use room::{is_full, when_full};
 pub use stat::{Attributes, FileId, Identity, Kind, Stat, Time};
 pub use sync::Syncer;
@@ -29,6 +34,8 @@ pub type Result<T, E = Errno> = std::result::Result<T, E>;
 
 /// One component of a path, or the name of an extended attribute.
 pub type Name = Box<[u8]>;
+
+const MAX_XATTR_BYTES: usize = 64 * 1024;
 
 /// Words a failed call for the user: "cannot VERB PATH", its cause and a remedy.
 pub fn failure(verb: &str, path: &Path, errno: Errno) -> Failure {
@@ -46,7 +53,7 @@ pub fn failure(verb: &str, path: &Path, errno: Errno) -> Failure {
 
 /// Writes a line to the node's log.
 pub fn report(trouble: impl Display) {
-    libtx::text::report("fs", trouble);
+    (host::Host::get().report)(&trouble.to_string());
 }
 
 /// The system's words for `errno`.

@@ -1,20 +1,18 @@
 //! Space that can be had back. Each call that allocates goes through here, so that none fails for
 //! want of space while something expendable is holding it.
 
-use std::sync::OnceLock;
+use std::sync::Arc;
 
+use super::host::Host;
 use super::{Account, Errno, Handle, Result};
 
 /// Frees something on the file system of a file, unless there is nothing to free or that could not
 /// make room for so many bytes.
-type Reclaim = Box<dyn Fn(&Handle, u64) -> bool + Send + Sync>;
+pub(super) type Reclaim = Arc<dyn Fn(&Handle, u64) -> bool + Send + Sync>;
 
-/// One for the process, as handles are made everywhere and know nothing of the server.
-static RECLAIM: OnceLock<Reclaim> = OnceLock::new();
-
-/// Only the first call counts.
+/// There is one for the process, as handles are made everywhere and know nothing of the server.
 pub fn when_full(reclaim: impl Fn(&Handle, u64) -> bool + Send + Sync + 'static) {
-    RECLAIM.get_or_init(|| Box::new(reclaim));
+    *Host::get().reclaim.write() = Some(Arc::new(reclaim));
 }
 
 pub fn is_full(errno: Errno) -> bool {
@@ -25,7 +23,10 @@ impl Handle {
     /// Repeats `allocate` for as long as it fails for space and some can be freed on this file
     /// system. It needs at least `bytes`.
     pub fn with_room<T>(&self, bytes: u64, mut allocate: impl FnMut() -> Result<T>) -> Result<T> {
-        let reclaim = || RECLAIM.get().is_some_and(|reclaim| reclaim(self, bytes));
+        let reclaim = || {
+            let reclaim = Host::get().reclaim.read().clone();
+            reclaim.is_some_and(|reclaim| reclaim(self, bytes))
+        };
         loop {
             match allocate() {
                 Err(errno) if is_full(errno) && reclaim() => {}

@@ -110,11 +110,9 @@ pub struct Stat {
 }
 
 impl Stat {
-    /// On a `layered` file system (overlayfs) the first write to a file gives it a new birth and
-    /// change time, even if all that happened was an open. Neither is used there.
-    pub(super) fn new(raw: &Statx, layered: bool) -> Self {
+    pub(super) fn new(raw: &Statx) -> Self {
         let time = |at: StatxTimestamp| Time { seconds: at.tv_sec, nanoseconds: at.tv_nsec };
-        let born = !layered && raw.stx_mask & StatxFlags::BTIME.bits() != 0;
+        let born = raw.stx_mask & StatxFlags::BTIME.bits() != 0;
         let mode = raw.stx_mode.into();
         let frozen = StatxAttributes::IMMUTABLE | StatxAttributes::APPEND;
         Self {
@@ -135,10 +133,17 @@ impl Stat {
                 device_number: (raw.stx_rdev_major, raw.stx_rdev_minor),
                 atime: time(raw.stx_atime),
                 mtime: time(raw.stx_mtime),
-                ctime: time(if layered { raw.stx_mtime } else { raw.stx_ctime }),
+                ctime: time(raw.stx_ctime),
             },
             frozen: raw.stx_attributes.intersects(frozen),
         }
+    }
+
+    /// On overlayfs the first write to a file gives it a new birth and change time, even if all that
+    /// happened was an open. Neither is used there.
+    pub(super) fn on_layers(mut self) -> Self {
+        (self.identity.birth, self.attributes.ctime) = (None, self.attributes.mtime);
+        self
     }
 
     pub fn id(&self) -> FileId {

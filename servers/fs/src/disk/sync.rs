@@ -1,7 +1,6 @@
 //! Making changes durable with few calls.
 
-use rustix::fs;
-
+use super::descriptor::Scope;
 use super::{Errno, Handle, Kind, OFlags, Result};
 
 impl Handle {
@@ -20,8 +19,8 @@ pub struct Syncer {
     /// With their devices. Once `whole` is set, one is enough for each.
     files: Vec<(u64, Handle)>,
     whole: bool,
-    /// Something could not be opened, which leaves only `sync`.
-    everything: bool,
+    /// Something that could not be opened, which leaves only `sync`.
+    everything: Option<Handle>,
 }
 
 impl Syncer {
@@ -46,21 +45,21 @@ impl Syncer {
             .or_else(|errno| file.reopen(OFlags::WRONLY).or(Err(errno)))
         {
             Ok(open) => self.files.push((device, open)),
-            Err(Errno::ACCESS) => self.everything = true,
+            Err(Errno::ACCESS) => self.everything = Some(file.reopen(OFlags::PATH)?),
             Err(errno) => return Err(errno),
         }
         Ok(())
     }
 
     pub fn finish(mut self) -> Result<()> {
-        if self.everything {
-            fs::sync();
+        if let Some(any) = &self.everything {
+            any.file.sync(Scope::Everything)?;
         }
         if !self.whole {
-            return self.files.iter().try_for_each(|(_, file)| fs::fsync(file));
+            return self.files.iter().try_for_each(|(_, file)| file.file.sync(Scope::File));
         }
         self.files.sort_by_key(|(device, _)| *device);
         self.files.dedup_by_key(|(device, _)| *device);
-        self.files.iter().try_for_each(|(_, file)| fs::syncfs(file))
+        self.files.iter().try_for_each(|(_, file)| file.file.sync(Scope::FileSystem))
     }
 }

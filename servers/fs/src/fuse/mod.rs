@@ -16,7 +16,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use libtx::services::tm;
-use libtx::{Connection, Failure, Tid};
+use libtx::{Failure, Tid};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
@@ -33,7 +33,6 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
 pub struct Session {
     tid: Tid,
     shared: Arc<Shared>,
-    connection: Connection,
     lock_wait: Duration,
     view: SharedView,
     channels: Mutex<Vec<Weak<Channel>>>,
@@ -50,7 +49,6 @@ impl Session {
     pub fn start(
         tid: Tid,
         shared: Arc<Shared>,
-        connection: Connection,
         view: View,
         lock_wait: Duration,
         devices: Vec<OwnedFd>,
@@ -60,7 +58,6 @@ impl Session {
         let session = Arc::new(Self {
             tid,
             shared,
-            connection,
             lock_wait,
             mount,
             view: Arc::new(Mutex::new(Some(view))),
@@ -144,7 +141,7 @@ impl Session {
         let mut doom = self.doom.lock();
         if doom.is_none() {
             // If the manager does not hear of it, the vote says the same.
-            tm::doom(&self.connection, self.tid, failure.clone()).ok();
+            self.shared.peers.doom(self.tid, failure.clone()).ok();
             *doom = Some(failure);
         }
     }

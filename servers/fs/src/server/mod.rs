@@ -12,7 +12,7 @@ use std::sync::{Arc, Weak};
 
 use libtx::services::fs::{Adoption, Change, Request as Ask};
 use libtx::services::{Counters, lm};
-use libtx::{Connection, Failure, Request, Service, Tid, Vote, bulk, wire};
+use libtx::{Failure, Request, Service, Tid, Vote, bulk, wire};
 use parking_lot::{Condvar, Mutex};
 
 use self::table::{Row, Standing, in_use};
@@ -25,7 +25,6 @@ use crate::{Shared, format};
 
 pub struct Server {
     this: Weak<Self>,
-    connection: Connection,
     shared: Arc<Shared>,
     shelf: Arc<Shelf>,
     table: Mutex<HashMap<Tid, Row>>,
@@ -35,15 +34,15 @@ pub struct Server {
 
 impl Server {
     /// Takes up the transactions that the log has as prepared, and clears away all others.
-    pub fn recover(connection: Connection, shared: Arc<Shared>) -> Result<Arc<Self>, Failure> {
-        let shelf = Arc::new(Shelf::open(shared.clone(), connection.clone())?);
+    pub fn recover(shared: Arc<Shared>) -> Result<Arc<Self>, Failure> {
+        let shelf = Arc::new(Shelf::open(shared.clone())?);
         let mut table = HashMap::new();
-        for lm::Record { tid, data } in lm::read(&connection)? {
+        for lm::Record { tid, data } in shared.peers.records()? {
             let unreadable =
                 |why| Failure::fault(format!("the logged commit of transaction {tid} {why}"));
             let record: Record = format::decode(&data).map_err(unreadable)?;
             let (volumes, kept, standing) = (record.volumes(), record.kept(), Standing::Recovering);
-            let mut transaction = Transaction::new(tid, &shared, &shelf, &connection);
+            let mut transaction = Transaction::new(tid, &shared, &shelf);
             transaction.recover(record);
             let transaction = Arc::new(Mutex::new(transaction));
             table.insert(
@@ -63,14 +62,7 @@ impl Server {
             crate::disk::report(&failure);
         }
         let (table, recovered) = (Mutex::new(table), Condvar::new());
-        Ok(Arc::new_cyclic(|this| Self {
-            this: this.clone(),
-            connection,
-            shared,
-            shelf,
-            table,
-            recovered,
-        }))
+        Ok(Arc::new_cyclic(|this| Self { this: this.clone(), shared, shelf, table, recovered }))
     }
 
     fn adopt(&self, tid: Tid, kept: Tid, how: Adoption) -> Result<(), Failure> {

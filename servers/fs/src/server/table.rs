@@ -51,7 +51,7 @@ impl Row {
 
 impl Server {
     pub(super) fn row(&self, tid: Tid, volumes: Vec<PathBuf>, standing: Standing) -> Row {
-        let transaction = Transaction::new(tid, &self.shared, &self.shelf, &self.connection);
+        let transaction = Transaction::new(tid, &self.shared, &self.shelf);
         Row {
             transaction: Arc::new(Mutex::new(transaction)),
             volumes,

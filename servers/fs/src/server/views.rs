@@ -59,9 +59,8 @@ impl Server {
         let mount = directory
             .map(|directory| self.make_mount(&mut view, &wanted, directory))
             .transpose()?;
-        let (shared, connection) = (self.shared.clone(), self.connection.clone());
-        let session =
-            Session::start(tid, shared, connection, view, wanted.lock_wait, channels, mount)?;
+        let shared = self.shared.clone();
+        let session = Session::start(tid, shared, view, wanted.lock_wait, channels, mount)?;
         transaction.lock().serve(session.clone(), parent, wanted);
         self.table.lock().entry(tid).and_modify(|row| row.standing = Standing::Serving(session));
         Ok(())

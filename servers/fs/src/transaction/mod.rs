@@ -10,9 +10,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use libtx::services::fs::{Attachment, Base, Change, Fate};
-use libtx::services::lm::{self, Durability};
+use libtx::services::lm::Durability;
 use libtx::text::show_path;
-use libtx::{Connection, Failure, Tid, Vote, pause};
+use libtx::{Failure, Tid, Vote, pause};
 
 pub use self::record::Record;
 use crate::changes::{ChangeSet, Rest};
@@ -32,7 +32,6 @@ const TURN_PATIENCE: Duration = Duration::from_secs(10 * 60);
 pub struct Transaction {
     shared: Arc<Shared>,
     shelf: Arc<Shelf>,
-    connection: Connection,
     work: Work,
     stage: Stage,
     /// The view that this one's lies over.
@@ -68,16 +67,10 @@ enum Stage {
 }
 
 impl Transaction {
-    pub fn new(
-        tid: Tid,
-        shared: &Arc<Shared>,
-        shelf: &Arc<Shelf>,
-        connection: &Connection,
-    ) -> Self {
+    pub fn new(tid: Tid, shared: &Arc<Shared>, shelf: &Arc<Shelf>) -> Self {
         Self {
             shared: shared.clone(),
             shelf: shelf.clone(),
-            connection: connection.clone(),
             work: Work::new(shared.state.clone(), tid),
             stage: Stage::Idle,
             parent: None,
@@ -203,7 +196,7 @@ impl Transaction {
         self.stage = Stage::Prepared { record, ballast, attempt: Attempt::First };
         let (state, tid) = (&self.shared.state, self.work.tid);
         loop {
-            match lm::append(&self.connection, tid, &bytes, Durability::Written)?.wait() {
+            match self.shared.peers.append(tid, &bytes, Durability::Written) {
                 // The log refuses a record only for want of space, which a quota hides from prepare.
                 Err(libtx::Error::Failed(_)) if state.history.give_way(&state.work, 0) => {}
                 appended => break appended?,
@@ -267,7 +260,7 @@ impl Transaction {
     }
 
     fn release_record(&mut self, durability: Durability) -> Result<(), Failure> {
-        let release = || lm::release(&self.connection, self.work.tid, durability)?.wait();
+        let release = || self.shared.peers.release(self.work.tid, durability);
         let mut released = release();
         for _ in 1..MAX_LOG_TRIES {
             if released.as_ref().is_err_and(libtx::Error::is_crash) {
