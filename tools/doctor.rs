@@ -8,6 +8,7 @@ use libtx::text::show_path;
 use libtx::{Error, Failure, Result, durable, wire};
 use rustix::process::{WaitOptions, waitpid};
 use serde_json::{Value, json};
+use txn_taskmaster::denial;
 use txn_taskmaster::view::Namespace;
 
 use crate::start;
@@ -24,7 +25,9 @@ pub fn run(format: Format) -> Result<u8> {
     let namespaces = in_child(try_namespaces);
     let fuse = match namespaces {
         Ok(_) => in_child(try_fuse),
-        Err(_) => Err(Failure::fault("not tried, since it needs the namespaces")),
+        Err(_) => Err(denial::open_fuse_device().map_or_else(Failure::from, |_| {
+            Failure::fault("/dev/fuse opens, but to mount it needs the namespaces")
+        })),
     };
     let checks = [
         ("namespaces", namespaces),
@@ -64,7 +67,7 @@ fn in_child(attempt: fn() -> Result<String>) -> Finding {
     let length = File::from(socket).read(&mut message);
     waitpid(Some(child), WaitOptions::empty()).map_err(Error::io("cannot wait for a process"))?;
     match length.map_err(Error::io("cannot hear from a process"))? {
-        0 => Err(Failure::fault("the attempt was killed: a seccomp filter may forbid it")),
+        0 => Err(Failure::fault(format!("the attempt was killed{}", denial::sudden_death()))),
         length => wire::decode(&message[..length])?,
     }
 }

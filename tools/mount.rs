@@ -15,6 +15,7 @@ use libtx::{Connection, Error, Failure, Result, Transaction, mounts, socket, wir
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
+use txn_taskmaster::denial;
 
 use crate::support::target::{self, Reference, Target};
 use crate::support::{self, duration, fuse, process};
@@ -69,6 +70,10 @@ pub fn run(options: Options) -> Result<u8> {
     let mut buffer = vec![0; wire::MAX_FRAME_BYTES];
     let (length, _) =
         socket::receive(line.as_fd(), &mut buffer).map_err(Error::io("cannot mount"))?;
+    if length == 0 {
+        let message = format!("the process that mounts was killed{}", denial::sudden_death());
+        return Err(Failure::fault(message).into());
+    }
     wire::decode::<Result<(), Failure>>(&buffer[..length])??;
     Ok(0)
 }

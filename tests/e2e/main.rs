@@ -9,6 +9,7 @@ mod commands;
 mod confinement;
 mod cost;
 mod crashes;
+mod denials;
 mod diff;
 mod everyday;
 mod forcing;

@@ -1,7 +1,7 @@
 //! Mounting and unmounting the file service: by system call if that is allowed, and otherwise
 //! through `fusermount3`.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -14,6 +14,7 @@ use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socketpair};
 use rustix::process::{getegid, geteuid};
+use txn_taskmaster::denial;
 
 use super::process;
 
@@ -38,28 +39,21 @@ pub fn served_at(mount_point: &Path) -> Result<Option<Tid>> {
 /// Returns the channel.
 pub fn mount(mount_point: &Path, tid: Tid) -> Result<OwnedFd> {
     let source = mounts::service_source(tid);
-    if let Ok(device) = File::options().read(true).write(true).open("/dev/fuse") {
-        let (fd, uid, gid) = (device.as_raw_fd(), geteuid().as_raw(), getegid().as_raw());
-        let others = if uid == 0 { ",allow_other" } else { "" };
-        let options = format!(
-            "fd={fd},rootmode=40000,user_id={uid},group_id={gid},default_permissions{others}"
-        );
-        let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
-        match nix::mount::mount(
-            Some(&*source),
-            mount_point,
-            Some(mounts::VIEW_TYPE),
-            flags,
-            Some(&*options),
-        ) {
-            Ok(()) => return Ok(device.into()),
-            Err(Errno::EPERM) => {}
-            Err(errno) => {
-                return Err(Error::io(format!("cannot mount on {}", show_path(mount_point)))(
-                    errno,
-                ));
-            }
+    // fusermount3 too opens it with the user's own rights.
+    let device = denial::open_fuse_device()?;
+    let (fd, uid, gid) = (device.as_raw_fd(), geteuid().as_raw(), getegid().as_raw());
+    let others = if uid == 0 { ",allow_other" } else { "" };
+    let options =
+        format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},default_permissions{others}");
+    let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
+    let kind = Some(mounts::VIEW_TYPE);
+    match nix::mount::mount(Some(&*source), mount_point, kind, flags, Some(&*options)) {
+        Ok(()) => return Ok(device.into()),
+        Err(Errno::EPERM) if uid != 0 => {}
+        Err(errno @ (Errno::EPERM | Errno::ENODEV | Errno::EINVAL | Errno::ENOSYS)) => {
+            return Err(denial::fuse_mount(rustix::io::Errno::from_raw_os_error(errno as i32)));
         }
+        Err(errno) => return Err(failure("mount on", mount_point, errno.desc())),
     }
     let pair = socketpair(AddressFamily::Unix, SockType::Stream, None, SockFlag::SOCK_CLOEXEC);
     let (ours, theirs) = pair.map_err(Error::io("cannot mount"))?;
@@ -110,11 +104,14 @@ fn run_helper(mut command: Command, verb: &str, mount_point: &Path) -> Result<()
 
 fn failure(verb: &str, mount_point: &Path, cause: &str) -> Error {
     let remedy = if cause.contains(Errno::EBUSY.desc()) {
-        "\nleave it and close its files, or end it under its programs with `txn abort`"
+        "leave it and close its files, or end it under its programs with `txn abort`"
     } else if cause.contains("determine username") {
-        "\nit serves only users who have a name: add this one to /etc/passwd"
+        "it serves only users who have a name: add this one to /etc/passwd"
+    } else if cause.contains(Errno::EPERM.desc()) || cause.contains("failed: Permission denied") {
+        denial::setuid_helper()
     } else {
         ""
     };
-    Failure::fault(format!("cannot {verb} {}: {cause}{remedy}", show_path(mount_point))).into()
+    let message = format!("cannot {verb} {}: {cause}\n{remedy}", show_path(mount_point));
+    Failure::fault(message.trim_end()).into()
 }

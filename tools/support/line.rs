@@ -6,6 +6,7 @@ use libtx::{Error, Failure, Result, socket, wire};
 use nix::errno::Errno;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use txn_taskmaster::denial;
 
 /// Room for the longest [`Failure`], and for the longest list of volumes.
 const MAX_MESSAGE_BYTES: usize = wire::MAX_BODY_BYTES;
@@ -32,7 +33,9 @@ impl Line {
         let mut buffer = vec![0; MAX_MESSAGE_BYTES];
         match socket::receive(self.0.as_fd(), &mut buffer) {
             Ok((0, _)) | Err(Errno::ECONNRESET) => {
-                Err(Failure::fault("the command's process was killed before it started").into())
+                let cause = denial::sudden_death();
+                let message = format!("the command's process was killed before it started{cause}");
+                Err(Failure::fault(message).into())
             }
             Ok((length, descriptors)) => {
                 Ok((wire::decode::<Result<T, Failure>>(&buffer[..length])??, descriptors))

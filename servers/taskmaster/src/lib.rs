@@ -5,7 +5,7 @@
 
 pub mod activity;
 pub mod confinement;
-mod denial;
+pub mod denial;
 pub mod members;
 mod node_id;
 pub mod owner;

@@ -43,10 +43,12 @@ impl Namespace {
             Ok(()) => None,
             Err(Errno::PERM) => {
                 let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
-                unshare(CloneFlags::CLONE_NEWUSER).map_err(denial::user_namespace)?;
-                map_ids(uid, gid).map_err(denial::user_namespace)?;
+                unshare(CloneFlags::CLONE_NEWUSER)
+                    .map_err(|errno| denial::user_namespace(errno, uid == 0))?;
+                map_ids(uid, gid)
+                    .map_err(|error| denial::powerless_user_namespace(error, uid == 0))?;
                 unshare(CloneFlags::CLONE_NEWNS).map_err(|errno| match errno {
-                    Errno::PERM | Errno::ACCESS => denial::user_namespace(errno),
+                    Errno::PERM | Errno::ACCESS => denial::powerless_user_namespace(errno, false),
                     _ => denial::mount_namespace(errno),
                 })?;
                 Some((uid, gid))
@@ -103,8 +105,7 @@ impl Namespace {
     /// Returns the root of a new FUSE file system, and its channel.
     fn mount_one(&self, source: &str) -> Result<(OwnedFd, OwnedFd)> {
         // The kernel takes only a descriptor that was opened in the mounter's user namespace.
-        let device = File::options().read(true).write(true).open("/dev/fuse");
-        let channel = OwnedFd::from(device.map_err(denial::fuse_device)?);
+        let channel = OwnedFd::from(denial::open_fuse_device()?);
         let root = self.create(source, &channel).map_err(denial::fuse_mount)?;
         Ok((root, channel))
     }

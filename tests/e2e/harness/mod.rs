@@ -2,6 +2,7 @@
 //! comparison of a script's bare run with its runs in a transaction.
 
 mod case;
+pub mod cgroup;
 pub mod disk;
 mod job;
 pub mod process;
