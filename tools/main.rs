@@ -7,6 +7,7 @@ mod completions;
 mod diff;
 mod doctor;
 mod gc;
+mod generate;
 mod list;
 mod log;
 mod manual;
@@ -89,6 +90,8 @@ enum Verb {
         #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
         directory: PathBuf,
     },
+    /// Print a systemd unit or the AppArmor profile for this program, where no package has them
+    Generate { file: generate::File },
     /// List transactions for a completion script
     #[command(hide = true)]
     Candidates,
@@ -147,6 +150,7 @@ impl Verb {
             Self::Doctor(format) => doctor::run(format),
             Self::Completions { shell } => completions::run(shell),
             Self::Manual { directory } => manual::run(&directory),
+            Self::Generate { file } => generate::run(file),
             Self::Candidates => completions::print_candidates(),
             Self::Node { name } => node::run(&name),
             Self::ShellHelper(options) => shell_helper::run(options),

@@ -2,12 +2,19 @@
 
 use libtx::Result;
 use libtx::services::{fs, tm};
+use libtx::text::show_path;
 
 use crate::start;
-use crate::support::{self, exit};
+use crate::support::{self, exit, output};
 
 pub fn run() -> Result<u8> {
-    let connection = support::connect()?;
+    // This runs at each login, also for those who have never used txn.
+    let node = support::node()?;
+    if node.home().try_exists().is_ok_and(|exists| !exists) {
+        output::say(&format!("nothing to recover: {} does not exist", show_path(node.home())));
+        return Ok(0);
+    }
+    let connection = node.connect()?;
     start::wait_for_servers(&connection)?;
     fs::settled(&connection)?;
     let left = tm::settle(&connection)?;
