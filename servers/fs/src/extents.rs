@@ -1,20 +1,21 @@
 //! Sets of byte ranges.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::changes::Map;
+
 /// Ranges that neither overlap nor touch, as their ends by their starts.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Extents(BTreeMap<u64, u64>);
+pub struct Extents(Map<u64, u64>);
 
 impl Extents {
     pub fn insert(&mut self, Range { mut start, mut end }: Range<u64>) {
         if start >= end {
             return;
         }
-        while let Some((&first, &last)) = self.0.range(..=end).next_back()
+        while let Some((&first, &last)) = self.0.last_up_to(&end)
             && last >= start
         {
             self.0.remove(&first);
@@ -25,9 +26,11 @@ impl Extents {
 
     /// Drops all from `end` on.
     pub fn truncate(&mut self, end: u64) {
-        self.0.split_off(&end);
-        if let Some(mut last) = self.0.last_entry() {
-            last.insert(end.min(*last.get()));
+        while let Some((&first, &last)) = self.0.last_up_to(&u64::MAX)
+            && last > end
+        {
+            self.0.remove(&first);
+            self.insert(first..end);
         }
     }
 
@@ -42,10 +45,11 @@ impl Extents {
 
     /// The parts of `range` that are in the set.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let before = self.0.range(..=range.start).next_back();
+        let before = self.0.last_up_to(&range.start);
         let first = before.map_or(range.start, |(&start, _)| start);
         let clip = move |(&start, &end): (&u64, &u64)| start.max(range.start)..end.min(range.end);
-        self.0.range(first..range.end.max(first)).map(clip).filter(|part| !part.is_empty())
+        let near = self.0.iter_from(&first).take_while(move |(start, _)| **start < range.end);
+        near.map(clip).filter(|part| !part.is_empty())
     }
 
     /// The parts of `range` that are not in the set.

@@ -8,8 +8,14 @@ use serde::de::DeserializeOwned;
 const VERSION: u32 = 1;
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    let body = wire::encode(value);
-    [&VERSION.to_le_bytes()[..], &crc32c::crc32c(&body).to_le_bytes(), &body].concat()
+    let mut bytes = wire::encode(value);
+    bytes.splice(..0, header(crc32c::crc32c(&bytes)));
+    bytes
+}
+
+/// What comes before a value with this checksum.
+pub fn header(checksum: u32) -> Vec<u8> {
+    [VERSION.to_le_bytes(), checksum.to_le_bytes()].concat()
 }
 
 /// The error completes the sentence "it ...".

@@ -1,7 +1,7 @@
 //! Files of the base that transactions have open. Each goes on reading the version that it opened:
 //! a commit hands it what it overwrites, and any other change is noticed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
@@ -81,23 +81,26 @@ impl Reader {
 }
 
 /// One version of a file's bytes: parts of real files, each at its own offset. The rest is holes.
+/// The parts are in order.
 #[derive(Clone, Default)]
-pub struct Version(Vec<(Arc<Reader>, Range<u64>)>);
+pub struct Version(Arc<Vec<(Arc<Reader>, Range<u64>)>>);
 
 impl Version {
     pub fn of(reader: Arc<Reader>, size: u64) -> Self {
-        Self(vec![(reader, 0..size)])
+        Self(vec![(reader, 0..size)].into())
     }
 
-    /// Adds `range` of `other`.
+    /// Adds `range` of `other`, which must come after all that it has.
     pub fn add(&mut self, other: &Self, range: Range<u64>) {
-        self.0.extend(other.within(range).map(|(reader, part)| (reader.clone(), part)));
+        let parts = other.within(range).map(|(reader, part)| (reader.clone(), part));
+        Arc::make_mut(&mut self.0).extend(parts);
     }
 
     fn within(&self, range: Range<u64>) -> impl Iterator<Item = (&Arc<Reader>, Range<u64>)> {
         let clip = move |part: &Range<u64>| part.start.max(range.start)..part.end.min(range.end);
-        self.0
+        self.0[self.0.partition_point(|(_, part)| part.end <= range.start)..]
             .iter()
+            .take_while(move |(_, part)| part.start < range.end)
             .map(move |(reader, part)| (reader, clip(part)))
             .filter(|(_, part)| !part.is_empty())
     }
@@ -123,7 +126,9 @@ impl Version {
     }
 
     fn is_current(&self) -> Result<bool> {
-        self.0.iter().try_fold(true, |all, (reader, _)| Ok(all && reader.is_current()?))
+        let mut asked = HashSet::new();
+        let mut readers = self.0.iter().filter(|(reader, _)| asked.insert(Arc::as_ptr(reader)));
+        readers.try_fold(true, |all, (reader, _)| Ok(all && reader.is_current()?))
     }
 
     /// Where the next data is from `offset` on, or else the next hole, in a file of `size` bytes.
@@ -132,9 +137,7 @@ impl Version {
             // The holes of the old version are not known, and `lseek` may call them data.
             return Ok(Some(if data { offset } else { size }));
         }
-        let mut parts: Vec<_> = self.within(offset..size).collect();
-        parts.sort_by_key(|(_, part)| part.start);
-        for (reader, part) in parts {
+        for (reader, part) in self.within(offset..size) {
             if data {
                 if let Some(found) =
                     reader.file.next_data(part.start)?.filter(|at| part.contains(at))

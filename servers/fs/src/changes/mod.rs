@@ -4,7 +4,9 @@
 //! A node stands for a file, not for a path, so renames and hard links need no special cases: an
 //! entry says which node a name had in the base and which it has now.
 
+mod map;
 mod node;
+mod nodes;
 mod split;
 mod summary;
 
@@ -17,10 +19,12 @@ use std::path::{Path, PathBuf};
 use libtx::Tid;
 use serde::{Deserialize, Serialize};
 
+pub use map::Map;
 pub use node::{Body, Contents, Directory, Edited, Entry, Node, Origin, Place, Watch, XattrEdit};
 pub use split::Rest;
 
 use crate::disk::Name;
+use nodes::Nodes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeId(pub u64);
@@ -30,8 +34,9 @@ pub struct ChangeSet {
     pub volumes: Vec<Root>,
     /// For open work: the last transaction that added to it.
     pub last_step: Option<Tid>,
-    /// By id. Ids are never reused.
-    nodes: Vec<Option<Box<Node>>>,
+    nodes: Nodes,
+    #[serde(skip)]
+    paths: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,26 +47,27 @@ pub struct Root {
 
 impl ChangeSet {
     pub fn add(&mut self, node: Node) -> NodeId {
-        self.nodes.push(Some(Box::new(node)));
-        NodeId(self.nodes.len() as u64 - 1)
+        let id = self.next_id();
+        self.nodes.put(id, node);
+        id
     }
 
     /// No node has this id or a greater one.
     pub fn next_id(&self) -> NodeId {
-        NodeId(self.nodes.len() as u64)
+        self.nodes.next_id()
     }
 
     /// Drops a node that no entry names.
     pub fn discard(&mut self, id: NodeId) {
-        self.nodes[id.0 as usize] = None;
+        self.nodes.remove(id);
     }
 
     pub fn get(&self, id: NodeId) -> Option<&Node> {
-        self.nodes.get(id.0 as usize)?.as_deref()
+        self.nodes.get(id)
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = (NodeId, &Node)> {
-        (0..).zip(&self.nodes).filter_map(|(id, node)| Some((NodeId(id), node.as_deref()?)))
+        self.nodes.ids().filter_map(|id| Some((id, self.get(id)?)))
     }
 
     pub fn entry(&self, directory: NodeId, name: &[u8]) -> Option<&Entry> {
@@ -70,11 +76,42 @@ impl ChangeSet {
 
     /// The entry for `name`, which starts as absent from the base.
     pub fn entry_mut(&mut self, directory: NodeId, name: &[u8]) -> &mut Entry {
-        let entries = &mut self[directory].directory_mut().expect("it has entries").entries;
+        self.entry_named(directory, name, || name.into())
+    }
+
+    /// The same, and a new entry shares its name with `place`.
+    pub fn entry_at(&mut self, place: &Place) -> &mut Entry {
+        self.entry_named(place.directory, &place.name, || place.name.clone())
+    }
+
+    fn entry_named(
+        &mut self,
+        directory: NodeId,
+        name: &[u8],
+        owned: impl FnOnce() -> Name,
+    ) -> &mut Entry {
+        let directory = self.nodes.get_mut(directory).and_then(Node::directory_mut);
+        let entries = &mut directory.expect("it has entries").entries;
         if !entries.contains_key(name) {
-            entries.insert(name.into(), Entry::default());
+            self.paths += 1;
+            entries.insert(owned(), Entry::default());
         }
         entries.get_mut(name).expect("it is there now")
+    }
+
+    pub fn remove_entry(&mut self, directory: NodeId, name: &[u8]) {
+        let entries = &mut self[directory].directory_mut().expect("it has entries").entries;
+        let removed = usize::from(entries.remove(name).is_some());
+        self.paths = self.paths.saturating_sub(removed);
+    }
+
+    /// How many entries it has. One that was loaded must [count](Self::count_paths) them first.
+    pub fn paths(&self) -> usize {
+        self.paths
+    }
+
+    pub fn count_paths(&mut self) {
+        self.paths = self.entries().count();
     }
 
     /// Every entry, as its directory, its name and itself.
@@ -105,7 +142,6 @@ impl ChangeSet {
         let roots = self.volumes.iter().map(|root| root.node);
         let ids: BTreeSet<NodeId> =
             files.iter().copied().chain(roots).flat_map(|id| self.base_ancestry(id)).collect();
-        copy.nodes.resize(ids.last().map_or(0, |id| id.0 as usize + 1), None);
         for &id in &ids {
             let node = &self[id];
             let body = match node.directory() {
@@ -115,10 +151,10 @@ impl ChangeSet {
                 None => node.body.clone(),
             };
             let (origin, xattrs) = (node.origin.clone(), node.xattrs.clone());
-            copy.nodes[id.0 as usize] = Some(Box::new(Node { body, origin, xattrs, ..*node }));
+            copy.nodes.put(id, Node { body, origin, xattrs, ..*node });
         }
         for (id, place) in ids.iter().filter_map(|&id| Some((id, self[id].base_place()?))) {
-            let entry = copy.entry_mut(place.directory, &place.name);
+            let entry = copy.entry_at(place);
             (entry.base, entry.now) = (Some(id), Some(id));
         }
         copy
@@ -133,9 +169,10 @@ impl ChangeSet {
         for id in named.flatten().chain(edited).chain(self.volumes.iter().map(|root| root.node)) {
             self.base_ancestry(id).all(|above| needed.insert(above));
         }
-        for (id, slot) in (0..).map(NodeId).zip(&mut self.nodes) {
-            slot.take_if(|_| !needed.contains(&id));
-            if let Some(directory) = slot.as_deref_mut().and_then(Node::directory_mut) {
+        for id in self.nodes.ids() {
+            if !needed.contains(&id) {
+                self.discard(id);
+            } else if let Some(directory) = self[id].directory_mut() {
                 let is_needed =
                     |node: Option<NodeId>| node.is_some_and(|node| needed.contains(&node));
                 directory.entries.retain(|_, entry| is_needed(entry.base) || is_needed(entry.now));
@@ -191,6 +228,6 @@ impl Index<NodeId> for ChangeSet {
 
 impl IndexMut<NodeId> for ChangeSet {
     fn index_mut(&mut self, id: NodeId) -> &mut Node {
-        self.nodes[id.0 as usize].as_mut().expect("a node outlives all that names it")
+        self.nodes.get_mut(id).expect("a node outlives all that names it")
     }
 }

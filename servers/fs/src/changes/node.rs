@@ -1,10 +1,8 @@
 //! The nodes of a change set, and the entries that name them.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
-use super::NodeId;
+use super::{Map, NodeId};
 use crate::disk::{Attributes, FileId, Identity, Kind, Name, Stat, Time};
 use crate::extents::Extents;
 
@@ -20,7 +18,7 @@ pub struct Node {
     pub attributes: Attributes,
     pub edited: Edited,
     /// Only those that the transaction set or removed.
-    pub xattrs: BTreeMap<Name, XattrEdit>,
+    pub xattrs: Map<Name, XattrEdit>,
     pub body: Body,
 }
 
@@ -85,7 +83,7 @@ pub struct Directory {
     /// Where it is now. `None` for a root, and once it is removed.
     pub place: Option<Place>,
     /// The names that have been looked up or changed. The base has the rest.
-    pub entries: BTreeMap<Name, Entry>,
+    pub entries: Map<Name, Entry>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -247,8 +245,8 @@ impl Node {
             mtime: edited.mtime || (self.edited.mtime && !edited.contents),
         };
         for (name, edit) in &child.xattrs {
-            self.xattrs.entry(name.clone()).or_insert_with(|| edit.clone()).after =
-                edit.after.clone();
+            let before = self.xattrs.get(name).unwrap_or(edit).before.clone();
+            self.xattrs.insert(name.clone(), XattrEdit { before, after: edit.after.clone() });
         }
     }
 

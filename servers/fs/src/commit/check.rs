@@ -56,7 +56,7 @@ pub fn check_rights(tree: &mut Tree) -> Result<(), Failure> {
 }
 
 fn check_edit(tree: &mut Tree, id: ObjectId, edit: &Edit) -> disk::Result<()> {
-    let found = *tree.sighting(id).ok_or(Errno::NOENT)?;
+    let found = tree.sighting(id).ok_or(Errno::NOENT)?;
     let may_chown = |(_, gid)| gid == found.attributes.gid || Account::get().is_in(gid);
     if found.frozen || !edit.owner.is_none_or(may_chown) {
         return Err(Errno::PERM);

@@ -1,5 +1,7 @@
 //! What it takes to finish a commit over outside edits, and what not even that can mend.
 
+use std::collections::HashSet;
+
 use libtx::text::show_path;
 use libtx::{Failure, Tid};
 
@@ -19,8 +21,9 @@ pub fn make_possible<'a>(tree: &mut Tree<'a>, tid: Tid) -> Result<(), Failure> {
     let remade: Vec<&(Spot, ObjectId)> =
         plan.fixed.iter().filter(|(spot, id)| can_remake(spot, *id)).collect();
 
+    let is_remade: HashSet<ObjectId> = remade.iter().map(|(_, id)| *id).collect();
     let needed = plan.objects().filter(|&(id, object)| match object.role {
-        Role::Existing { stays, .. } => stays && !remade.iter().any(|(_, file)| *file == id),
+        Role::Existing { stays, .. } => stays && !is_remade.contains(&id),
         Role::Area => true,
         Role::New(_) => false,
     });

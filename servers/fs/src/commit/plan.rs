@@ -3,7 +3,7 @@
 //! It holds no paths below the volumes. A step names a spot, which is a name in an object, and an
 //! object is known by its identity. So the plan stays true however many of its steps are done.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
@@ -12,7 +12,7 @@ use libtx::Tid;
 use libtx::services::fs::{Change, ChangeKind};
 use serde::{Deserialize, Serialize};
 
-use crate::changes::{Contents, NodeId, XattrEdit, join};
+use crate::changes::{Contents, Map, NodeId, XattrEdit, join};
 use crate::disk::{Attributes, Identity, Kind, Name, Time};
 use crate::history::Ticket;
 
@@ -94,7 +94,7 @@ pub struct Edit {
     pub data: Option<DataEdit>,
     pub owner: Option<(u32, u32)>,
     pub permissions: Option<u32>,
-    pub xattrs: BTreeMap<Name, XattrEdit>,
+    pub xattrs: Map<Name, XattrEdit>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
     /// The mtime only says when the entries of a directory changed. It gives way to other writers'.

@@ -1,13 +1,13 @@
 //! Works out the plan for a change set.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use libtx::Tid;
 
 use super::plan::{DataEdit, Edit, Move, Object, ObjectId, Plan, Role, Root, Source, Spot};
 use crate::changes::{ChangeSet, Node, NodeId, Place};
-use crate::disk::{Account, Kind};
+use crate::disk::{Account, Kind, Name};
 use crate::state::HIDDEN_PREFIX;
 
 /// How the names begin under which the user's own files wait in an area.
@@ -28,9 +28,19 @@ pub type ChooseSite<'a> = &'a dyn Fn(NodeId, Option<u32>) -> Site;
 
 /// A file of the volume `record` can be renamed into any other: see [`Intent`](crate::history::Intent).
 pub fn plan(changes: &ChangeSet, tid: Tid, record: Option<usize>, choose_site: ChooseSite) -> Plan {
-    let (plan, objects, sites, areas, depths) = Default::default();
-    let mut planner =
-        Planner { changes, tid, record, choose_site, plan, objects, sites, areas, depths };
+    let (plan, objects, sites, areas, depths, base_names) = Default::default();
+    let mut planner = Planner {
+        changes,
+        tid,
+        record,
+        choose_site,
+        plan,
+        objects,
+        sites,
+        areas,
+        depths,
+        base_names,
+    };
     planner.plan_entries();
     for (node, _) in changes.edited_nodes() {
         planner.object(node);
@@ -49,62 +59,97 @@ struct Planner<'a> {
     sites: HashMap<(usize, u64, Option<u32>), Site>,
     areas: HashMap<Site, ObjectId>,
     depths: HashMap<NodeId, usize>,
+    /// By node and volume, once a file is linked in another volume than it was found in.
+    base_names: Option<HashMap<(NodeId, usize), Place>>,
+}
+
+/// A name that a node of the base loses.
+struct Lost<'a> {
+    /// The node and the name's volume. A rename cannot leave its mount, so names are paired within
+    /// a volume.
+    key: (NodeId, usize),
+    is_renamed: bool,
+    directory: NodeId,
+    name: &'a Name,
+}
+
+impl Lost<'_> {
+    fn place(&self) -> Place {
+        Place { directory: self.directory, name: self.name.clone() }
+    }
+}
+
+/// Takes the last name with `key` that is not yet the source of a rename. `lost` is sorted by key.
+fn pair(lost: &mut [Lost], key: (NodeId, usize)) -> Option<Place> {
+    let end = lost.partition_point(|name| (name.key, name.is_renamed) <= (key, false));
+    let name = lost[..end].last_mut().filter(|name| name.key == key)?;
+    name.is_renamed = true;
+    Some(name.place())
 }
 
 impl Planner<'_> {
     fn plan_entries(&mut self) {
         let changes = self.changes;
-        // A rename cannot leave its mount, so names are paired within a volume.
-        let mut lost: BTreeMap<(NodeId, usize), Vec<Place>> = BTreeMap::new();
-        for (directory, name, entry) in changes.changed_entries() {
-            if let Some(node) = entry.base {
-                let place = Place::new(directory, name);
-                lost.entry((node, changes[directory].volume)).or_default().push(place);
-            }
-        }
+        let mut lost =
+            Vec::from_iter(changes.changed_entries().filter_map(|(directory, name, entry)| {
+                let key = (entry.base?, changes[directory].volume);
+                Some(Lost { key, is_renamed: false, directory, name })
+            }));
+        lost.sort_unstable_by_key(|name| (name.key, name.directory, name.name));
         let mut moves = Vec::new();
         for (directory, name, entry) in changes.changed_entries() {
             let Some(node) = entry.now else { continue };
             let volume = self.record.filter(|&record| record == changes[node].volume);
             let volume = volume.unwrap_or(changes[directory].volume);
             let source = if !changes[node].is_new() {
-                match lost.get_mut(&(node, volume)).and_then(Vec::pop) {
+                match pair(&mut lost, (node, volume)) {
                     Some(from) => Source::Rename(self.spot(&from)),
-                    None => Source::Link(self.spot(&self.base_name(node, volume))),
+                    None => {
+                        let from = self.base_name(node, volume);
+                        Source::Link(self.spot(&from))
+                    }
                 }
             } else if changes[directory].is_new() {
                 continue;
             } else {
                 Source::Built
             };
-            let step = self.new_move(node, source, &Place::new(directory, name), moves.len());
-            moves.push((self.depth(directory), step));
+            let to = Place { directory, name: name.clone() };
+            moves.push(self.new_move(node, source, &to, moves.len()));
         }
-        moves.sort_by_key(|(depth, _)| *depth);
-        self.plan.moves = moves.into_iter().map(|(_, step)| step).collect();
+        moves.sort_by_cached_key(|step| self.depth(self.node_of(&step.to)));
+        self.plan.moves = moves;
 
-        let mut removals = Vec::new();
-        for ((node, _), places) in lost {
-            for place in places {
-                let depth = changes.base_ancestry(place.directory).count();
-                removals.push((self.spot(&place), self.object(node), depth));
-            }
-        }
-        removals.sort_by_key(|(spot, _, depth)| (Reverse(*depth), spot.directory));
-        self.plan.removals = removals.into_iter().map(|(spot, object, _)| (spot, object)).collect();
+        let removed = lost.into_iter().filter(|name| !name.is_renamed);
+        let mut removals: Vec<_> =
+            removed.map(|name| (self.spot(&name.place()), self.object(name.key.0))).collect();
+        removals.shrink_to_fit();
+        removals.sort_by_cached_key(|(spot, _)| {
+            (Reverse(changes.base_ancestry(self.node_of(spot)).count()), spot.directory)
+        });
+        self.plan.removals = removals;
+    }
+
+    fn node_of(&self, spot: &Spot) -> NodeId {
+        self.plan[spot.directory].node().expect("it is in a volume")
     }
 
     /// A name that `node` has in the base of `volume`.
-    fn base_name(&self, node: NodeId, volume: usize) -> Place {
+    fn base_name(&mut self, node: NodeId, volume: usize) -> Place {
         let changes = self.changes;
         let origin = changes[node].base_place().expect("a file has a name");
-        let is_here = |directory: NodeId| changes[directory].volume == volume;
-        if is_here(origin.directory) {
+        if changes[origin.directory].volume == volume {
             return origin.clone();
         }
-        let found =
-            changes.entries().find(|&(id, _, entry)| entry.base == Some(node) && is_here(id));
-        found.map_or(origin.clone(), |(directory, name, _)| Place::new(directory, name))
+        let names = self.base_names.get_or_insert_with(|| {
+            let elsewhere = changes.entries().filter_map(|(directory, name, entry)| {
+                let (node, volume) = (entry.base?, changes[directory].volume);
+                let is_other = changes[changes[node].base_place()?.directory].volume != volume;
+                is_other.then(|| ((node, volume), Place::new(directory, name)))
+            });
+            elsewhere.collect()
+        });
+        names.get(&(node, volume)).unwrap_or(origin).clone()
     }
 
     fn new_move(&mut self, node: NodeId, source: Source, to: &Place, number: usize) -> Move {

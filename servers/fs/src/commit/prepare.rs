@@ -65,11 +65,13 @@ pub fn prepare(
     let mut tree = validate(&plan, &work.path(), shared)?;
     let copied = check::copy_up(&mut tree)?;
     if !copied.is_empty() {
+        drop(tree);
         copied.into_iter().for_each(|(id, stat)| plan[id].identity = Some(stat.identity));
         tree = validate(&plan, &work.path(), shared)?;
     }
     check::check_rights(&mut tree)?;
     let saved = save_displaced(&mut tree, work, &mut syncer)?;
+    drop(tree);
     note_saved(&mut plan, &saved, true);
     let areas = areas::create(&mut plan, changes, work, &mut syncer)?;
     let directory = work.existing().map_err(in_state)?;

@@ -14,7 +14,8 @@ use crate::volume::Volume;
 /// Finds out which device each node is on. With `force`, also makes what is there now the base, so
 /// that a commit overwrites every outside edit to what the change set changes.
 pub fn rebase(changes: &mut ChangeSet, force: bool) -> Result<(), Failure> {
-    let mut rebase = Rebase { changes, force, pending: Vec::new(), files: BTreeMap::new() };
+    let mut rebase =
+        Rebase { changes, force, pending: Vec::new(), files: BTreeMap::new(), names: None };
     let mut roots = HashMap::new();
     for volume in rebase.changes.volumes.clone() {
         let path = Path::new(&volume.path);
@@ -47,6 +48,8 @@ struct Rebase<'a> {
     pending: Vec<(NodeId, Option<Vec<u8>>)>,
     /// A file is judged once all its names have been looked at.
     files: BTreeMap<NodeId, Names>,
+    /// How many names each node has, once a file has vanished.
+    names: Option<HashMap<NodeId, u32>>,
 }
 
 impl Rebase<'_> {
@@ -91,7 +94,8 @@ impl Rebase<'_> {
         let base = self.changes.entry_mut(place.directory, &place.name).base;
         match (base, real) {
             (Some(node), _) if self.changes[node].kind() != Kind::Directory => {
-                self.files.entry(node).or_default().push((place, real));
+                let names = self.files.entry(node).or_insert_with(|| Vec::with_capacity(1));
+                names.push((place, real));
             }
             (Some(node), Some(stat)) if stat.identity.kind == Kind::Directory => {
                 self.found(node, &stat)?
@@ -179,7 +183,7 @@ impl Rebase<'_> {
         let path = self.changes.shown_base_path(id);
         let root = PathBuf::from(&self.changes.volumes[self.changes[id].volume].path);
         let relative = self.changes.base_path(id);
-        for (name, edit) in &mut self.changes[id].xattrs {
+        for (name, edit) in self.changes[id].xattrs.iter_mut() {
             let file =
                 Handle::open_directory(&root).and_then(|root| root.open(&relative, OFlags::PATH));
             let value = file.and_then(|file| file.xattr(name));
@@ -215,9 +219,14 @@ impl Rebase<'_> {
             return Err(self.incomplete(id));
         }
         if self.changes[id].kind() != Kind::Directory {
-            let names =
-                self.changes.entries().filter(|(_, _, entry)| entry.now == Some(id)).count();
-            self.changes[id].attributes.links = names as u32;
+            let names = self.names.get_or_insert_with(|| {
+                let mut names = HashMap::new();
+                for node in self.changes.entries().filter_map(|(_, _, entry)| entry.now) {
+                    *names.entry(node).or_default() += 1;
+                }
+                names
+            });
+            self.changes[id].attributes.links = names.get(&id).copied().unwrap_or(0);
         }
         self.changes[id].origin = None;
         Ok(())

@@ -24,15 +24,24 @@ pub struct Sighting<'a> {
     /// One of its names. `None` for a root.
     pub spot: Option<&'a Spot>,
     identity: Identity,
-    /// As it was found, before any step of this attempt.
+    /// As it was found, before any step of this attempt. Of new objects, only directories have them.
     pub attributes: Attributes,
     pub device: u64,
     pub frozen: bool,
 }
 
+/// A sighting, without what the plan says already.
+#[derive(Clone)]
+struct Note<'a> {
+    spot: Option<&'a Spot>,
+    device: u64,
+    frozen: bool,
+    unforeseen: Option<Box<(Identity, Attributes)>>,
+}
+
 pub struct Tree<'a> {
     pub plan: &'a Plan,
-    sightings: Vec<Option<Sighting<'a>>>,
+    sightings: Vec<Option<Note<'a>>>,
     occupants: HashMap<&'a Spot, Occupant>,
     roots: HashMap<ObjectId, Rc<Handle>>,
     cached: HashMap<ObjectId, Rc<Handle>>,
@@ -118,18 +127,22 @@ impl<'a> Tree<'a> {
 
     fn sight(&mut self, object: ObjectId, spot: Option<&'a Spot>, stat: &Stat) {
         let Stat { identity, attributes, device, frozen, .. } = *stat;
-        self.sightings[object.0].get_or_insert(Sighting {
-            spot,
-            identity,
-            attributes,
-            device,
-            frozen,
-        });
+        let is_new_file = identity.kind != Kind::Directory && self.plan[object].before().is_none();
+        let found = (identity, if is_new_file { Attributes::default() } else { attributes });
+        let unforeseen = (self.foreseen(object) != Some(found)).then(|| Box::new(found));
+        self.sightings[object.0].get_or_insert(Note { spot, device, frozen, unforeseen });
         self.occupants.extend(spot.map(|spot| (spot, Occupant::Object(object))));
     }
 
-    pub fn sighting(&self, object: ObjectId) -> Option<&Sighting<'a>> {
-        self.sightings[object.0].as_ref()
+    fn foreseen(&self, object: ObjectId) -> Option<(Identity, Attributes)> {
+        let object = &self.plan[object];
+        Some((object.identity?, object.before().copied().unwrap_or_default()))
+    }
+
+    pub fn sighting(&self, object: ObjectId) -> Option<Sighting<'a>> {
+        let &Note { spot, device, frozen, ref unforeseen } = self.sightings[object.0].as_ref()?;
+        let (identity, attributes) = unforeseen.as_deref().copied().or(self.foreseen(object))?;
+        Some(Sighting { spot, identity, attributes, device, frozen })
     }
 
     pub fn occupant(&self, spot: &Spot) -> Option<Occupant> {
@@ -142,7 +155,9 @@ impl<'a> Tree<'a> {
 
     /// `object` and the directories that hold it now.
     pub fn ancestry(&self, object: ObjectId) -> impl Iterator<Item = ObjectId> {
-        std::iter::successors(Some(object), |&object| Some(self.sighting(object)?.spot?.directory))
+        std::iter::successors(Some(object), |&object| {
+            Some(self.sightings[object.0].as_ref()?.spot?.directory)
+        })
     }
 
     pub fn roots(&self) -> impl Iterator<Item = &Handle> {

@@ -264,7 +264,8 @@ fn read_directory(
     let fixed_bytes =
         size_of::<abi::Dirent>() + usize::from(with_entries) * size_of::<abi::EntryOut>();
     let listing = view.listing(node, handle, offset == 0)?;
-    for (next_offset, listed) in (1..).zip(listing.iter()).skip(offset as usize) {
+    let rest = listing.get(offset as usize..).unwrap_or_default();
+    for (listed, next_offset) in rest.iter().zip(offset.saturating_add(1)..) {
         let padded = listed.name.len().next_multiple_of(8);
         if reply.body_bytes() + fixed_bytes + padded > size as usize {
             break;

@@ -11,7 +11,7 @@ use libtx::services::history::Commit;
 use libtx::text::show_path;
 
 use super::record::{
-    self, Description, Inverse, Item, LEAST_BYTES, Naming, Overwritten, RECORD, Removed,
+    self, Description, InverseWriter, Item, LEAST_BYTES, Naming, Overwritten, RECORD, Removed,
 };
 use super::{Intent, Ticket};
 use crate::changes::{ChangeSet, Contents, Entry, Node, NodeId};
@@ -42,16 +42,21 @@ pub fn draft(
         return ticket;
     }
     progress::enter(Phase::Saving, drafter.nodes.len());
-    let kept = drafter.survey(work).and_then(|()| drafter.store(work, syncer));
+    let kept = drafter.survey(work).and_then(|(record, outcome)| {
+        outcome?;
+        drafter.store(&record, work, syncer)
+    });
     match kept {
         Ok(()) => ticket.moved = drafter.moved,
         Err(obstacle) => {
             give_up(&mut ticket, work, obstacle);
             // The commits before an undo need its aliases, even if it cannot be undone itself.
             if intent.undoes.is_some()
-                && let Err(errno) = drafter.write(work, syncer)
+                && let Err(why) = drafter
+                    .survey(work)
+                    .and_then(|(record, _)| syncer.add(&record, Kind::File).map_err(self::obstacle))
             {
-                disk::report(work.state.failure("keep history in", errno));
+                disk::report(format!("transaction {}: {why}", work.tid));
             }
         }
     }
@@ -95,7 +100,6 @@ struct Drafter<'a> {
     /// The nodes that have a name afterwards.
     named: HashSet<NodeId>,
     roots: HashMap<usize, Handle>,
-    inverse: Inverse,
     moved: Vec<NodeId>,
     to_copy: Vec<NodeId>,
     moved_bytes: u64,
@@ -104,7 +108,7 @@ struct Drafter<'a> {
 
 impl<'a> Drafter<'a> {
     fn new(changes: &'a ChangeSet, intent: &'a Intent, displaced: &'a HashSet<NodeId>) -> Self {
-        let (nodes, lost, named, roots, inverse, moved, to_copy) = Default::default();
+        let (nodes, lost, named, roots, moved, to_copy) = Default::default();
         let mut drafter = Self {
             changes,
             intent,
@@ -113,7 +117,6 @@ impl<'a> Drafter<'a> {
             lost,
             named,
             roots,
-            inverse,
             moved,
             to_copy,
             moved_bytes: 0,
@@ -207,18 +210,24 @@ impl<'a> Drafter<'a> {
         }
     }
 
-    /// Goes on after an obstacle, so that every item is there.
-    fn survey(&mut self, work: &Work) -> Result<(), String> {
-        let mut outcome = Ok(());
+    /// Writes the record, and returns it with the first obstacle. It goes on after that, so that
+    /// every item is there.
+    fn survey(&mut self, work: &mut Work) -> Result<(Handle, Result<(), String>), String> {
+        let (mut outcome, mut roots) = (Ok(()), Vec::new());
         for (index, root) in self.changes.volumes.iter().enumerate() {
             if self.nodes.contains(&root.node) {
                 let opened = Handle::open_directory(Path::new(&root.path));
                 self.roots.insert(index, opened.map_err(|errno| self.unread(root.node, errno))?);
-                self.inverse.roots.push((root.path.clone(), root.node));
+                roots.push((root.path.clone(), root.node));
             }
         }
-        for id in self.nodes.clone() {
-            let node = &self.changes[id];
+        let record =
+            work.directory().and_then(|at| InverseWriter::new(&at, &roots, self.nodes.len()));
+        let mut record = record.map_err(obstacle)?;
+        for (id, node) in self.changes.nodes() {
+            if !self.nodes.contains(&id) {
+                continue;
+            }
             let mut item = Item {
                 before: None,
                 after: node.attributes,
@@ -232,10 +241,12 @@ impl<'a> Drafter<'a> {
             if !node.is_new() && !self.is_in_record(id) {
                 outcome = outcome.and(self.look_at(id, &mut item, &work.state.history.stat));
             }
-            self.inverse.items.insert(id, item);
+            record.add(id, &item).map_err(obstacle)?;
             progress::step();
         }
-        outcome
+        let seal_bytes =
+            self.intent.label.len() as u64 + SEAL_BYTES_PER_ITEM * (1 + self.nodes.len() as u64);
+        Ok((record.finish(seal_bytes).map_err(obstacle)?, outcome))
     }
 
     fn open(&self, id: NodeId, flags: OFlags) -> disk::Result<Handle> {
@@ -298,7 +309,7 @@ impl<'a> Drafter<'a> {
         Ok(Removed::Copied { description: Description::of(file, kind)?, lingers })
     }
 
-    fn store(&self, work: &mut Work, syncer: &mut Syncer) -> Result<(), String> {
+    fn store(&self, record: &Handle, work: &mut Work, syncer: &mut Syncer) -> Result<(), String> {
         let history = &work.state.history;
         if LEAST_BYTES + self.moved_bytes + self.copied_bytes > history.usage().bounds.max_bytes {
             return Err(TOO_LARGE.into());
@@ -317,7 +328,7 @@ impl<'a> Drafter<'a> {
             copy.map_err(obstacle)?;
             progress::step();
         }
-        self.write(work, syncer).map_err(obstacle)?;
+        syncer.add(record, Kind::File).map_err(obstacle)?;
         // Not before now: a copy that is held open to be synced could not be given up for space.
         for &id in &self.to_copy {
             if !syncer.covers(work.state.history.stat.device) {
@@ -326,15 +337,6 @@ impl<'a> Drafter<'a> {
             }
         }
         Ok(())
-    }
-
-    fn write(&self, work: &mut Work, syncer: &mut Syncer) -> disk::Result<()> {
-        let (file, bytes) = (work.directory()?.create_file(RECORD)?, record::frame(&self.inverse));
-        let seal_bytes = self.intent.label.len() as u64
-            + SEAL_BYTES_PER_ITEM * (1 + self.inverse.items.len() as u64);
-        file.reserve(0..bytes.len() as u64 + seal_bytes)?;
-        file.write_at(&bytes, 0)?;
-        syncer.add(&file, Kind::File)
     }
 }
 

@@ -6,13 +6,12 @@
 
 mod draft;
 mod lineage;
+mod packed;
 mod record;
 mod seal;
 mod search;
 mod store;
 mod undo;
-
-use std::collections::HashMap;
 
 use libtx::Tid;
 use libtx::services::fs::Kept;
@@ -25,7 +24,7 @@ pub use seal::{disown, publish, seal, take_out_copies};
 pub use store::History;
 pub use undo::{Reversal, Undo, refusal};
 
-use crate::changes::NodeId;
+use crate::changes::{Map, NodeId};
 use lineage::Version;
 
 /// What history needs to know of a transaction, apart from its changes.
@@ -40,7 +39,7 @@ pub struct Intent {
     /// For an undo, the index of the volume that is really the record, from which files move back.
     pub record_volume: Option<usize>,
     /// For an undo, what each node is being turned back into.
-    restores: HashMap<NodeId, Version>,
+    restores: Map<NodeId, Version>,
 }
 
 impl Intent {

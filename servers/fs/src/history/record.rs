@@ -6,11 +6,13 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 
+use libtx::wire;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::lineage::Version;
-use crate::changes::{Edited, NodeId, XattrEdit};
+use super::packed::Packed;
+use crate::changes::{Edited, Map, NodeId, XattrEdit};
 use crate::disk::{self, Attributes, Errno, Handle, Identity, Name, OFlags, Time};
 use crate::extents::Extents;
 use crate::format;
@@ -38,7 +40,7 @@ pub enum Section {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Inverse {
     pub roots: Vec<(OsString, NodeId)>,
-    pub items: BTreeMap<NodeId, Item>,
+    pub items: Packed<Item>,
 }
 
 /// A file or directory that the commit changes, or a directory above one.
@@ -48,7 +50,7 @@ pub struct Item {
     pub before: Option<(Identity, Attributes)>,
     pub after: Attributes,
     pub edited: Edited,
-    pub xattrs: BTreeMap<Name, XattrEdit>,
+    pub xattrs: Map<Name, XattrEdit>,
     pub names: Vec<Naming>,
     pub overwritten: Option<Overwritten>,
     /// Set if it loses every name that the commit knows of.
@@ -89,7 +91,7 @@ pub struct Description {
     pub xattrs: BTreeMap<Name, Vec<u8>>,
 }
 
-pub type Stamps = BTreeMap<NodeId, Stamp>;
+pub type Stamps = Packed<Stamp>;
 
 /// An item as apply left it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -142,8 +144,61 @@ pub fn remove_where(directory: &Handle, unwanted: impl Fn(&[u8]) -> bool) -> dis
 }
 
 pub fn frame(value: &impl Serialize) -> Vec<u8> {
-    let bytes = format::encode(value);
-    [&(bytes.len() as u64).to_le_bytes()[..], &bytes].concat()
+    let mut bytes = format::encode(value);
+    bytes.splice(..0, (bytes.len() as u64).to_le_bytes());
+    bytes
+}
+
+/// Writes a record's [`Inverse`] an item at a time, so that it is never all in memory.
+pub struct InverseWriter {
+    file: Handle,
+    /// At first it starts with room for the section's length and header.
+    buffer: Vec<u8>,
+    written_bytes: u64,
+    checksum: u32,
+}
+
+impl InverseWriter {
+    const HEAD_BYTES: usize = 16;
+    const BUFFER_BYTES: usize = 256 * 1024;
+
+    /// Exactly as many items must follow as `items` says.
+    pub fn new(
+        directory: &Handle,
+        roots: &[(OsString, NodeId)],
+        items: usize,
+    ) -> disk::Result<Self> {
+        let (file, buffer) = (directory.create_file(RECORD)?, vec![0; Self::HEAD_BYTES]);
+        let mut writer = Self { file, buffer, written_bytes: 0, checksum: 0 };
+        writer.put(&(roots, items)).map(|()| writer)
+    }
+
+    pub fn add(&mut self, id: NodeId, item: &Item) -> disk::Result<()> {
+        self.put(&(id, item))
+    }
+
+    fn put(&mut self, value: &impl Serialize) -> disk::Result<()> {
+        let bytes = wire::encode(value);
+        self.checksum = crc32c::crc32c_append(self.checksum, &bytes);
+        self.buffer.extend(bytes);
+        if self.buffer.len() >= Self::BUFFER_BYTES {
+            self.file.write_at(&self.buffer, self.written_bytes)?;
+            self.written_bytes += std::mem::take(&mut self.buffer).len() as u64;
+        }
+        Ok(())
+    }
+
+    /// Also holds `spare_bytes` for the sections that follow.
+    pub fn finish(mut self, spare_bytes: u64) -> disk::Result<Handle> {
+        let bytes = self.written_bytes + self.buffer.len() as u64;
+        let head = [(bytes - 8).to_le_bytes().into(), format::header(self.checksum)].concat();
+        self.file.reserve(self.written_bytes..bytes + spare_bytes)?;
+        match self.written_bytes {
+            0 => self.buffer[..Self::HEAD_BYTES].copy_from_slice(&head),
+            _ => self.file.write_at(&head, 0)?,
+        }
+        self.file.write_at(&self.buffer, self.written_bytes).map(|()| self.file)
+    }
 }
 
 /// The file `record`, open for reading.

@@ -69,22 +69,27 @@ fn complete(
     let drafted = Record::open(&directory).and_then(|record| record.bytes(Section::Inverse));
     let drafted = drafted.map_err(obstacle)?;
     let inverse: Inverse = format::decode(&drafted).map_err(|why| format!("its record {why}"))?;
+    let start = 8 + drafted.len() as u64;
+    drop(drafted);
     let data_bytes = weigh(&inverse, &directory);
     let mut stamps = stamp(&inverse, first_mtimes).map_err(obstacle)?;
-    aliases.extend(
-        stamps.iter().filter_map(|(id, stamp)| Some((stamp.version, inverse.items[id].restores?))),
-    );
+    if commit.undoes.is_some() {
+        let alias = |(id, stamp): (_, Stamp)| Some((stamp.version, inverse.items.at(id).restores?));
+        aliases.extend(stamps.iter().filter_map(alias));
+    }
     if let Some(obstacle) = &commit.obstacle {
         return Err(obstacle.clone());
     }
     stamp_moved(&inverse, &directory, &mut stamps).map_err(obstacle)?;
-    let rest = [record::frame(&stamps), record::frame(aliases)].concat();
-    let history_bytes = LEAST_BYTES + (drafted.len() + rest.len()) as u64 + data_bytes?;
+    drop(inverse);
+    let mut seal = record::frame(&stamps);
+    drop(stamps);
+    seal.extend(record::frame(aliases));
+    let history_bytes = LEAST_BYTES + start + seal.len() as u64 + data_bytes?;
     if history_bytes > work.state.history.usage().bounds.max_bytes {
         return Err(TOO_LARGE.into());
     }
-    let seal = [record::frame(&Commit { history_bytes, ..commit.clone() }), rest].concat();
-    let start = 8 + drafted.len() as u64;
+    seal.splice(..0, record::frame(&Commit { history_bytes, ..commit.clone() }));
     let written = directory.open(RECORD, OFlags::WRONLY).and_then(|file| {
         file.write_at(&seal, start)?;
         file.set_size(start + seal.len() as u64)?;
@@ -96,7 +101,7 @@ fn complete(
 /// The size of the record's data, if it is all there.
 fn weigh(inverse: &Inverse, directory: &Handle) -> Result<u64, String> {
     let mut bytes = 0;
-    for (&id, item) in &inverse.items {
+    for (id, item) in inverse.items.iter() {
         let look = |name: Vec<u8>| directory.stat_at(&name).map_err(obstacle);
         let removed = match item.removed {
             Some(Removed::Moved) => {
@@ -114,13 +119,13 @@ fn weigh(inverse: &Inverse, directory: &Handle) -> Result<u64, String> {
 
 /// An item that is not as the commit meant it to be gets no stamp, and so counts as changed.
 fn stamp(inverse: &Inverse, first_mtimes: Option<&HashMap<NodeId, Time>>) -> disk::Result<Stamps> {
-    let mut stamps = Stamps::new();
+    let mut stamps = Stamps::default();
     let mut note = |id: NodeId, stat: &Stat| {
         let found = &stat.attributes;
-        if is_as_meant(&inverse.items[&id], found, first_mtimes.is_none()) {
+        if is_as_meant(&inverse.items.at(id), found, first_mtimes.is_none()) {
             let mtime_before = first_mtimes.and_then(|mtimes| mtimes.get(&id).copied());
             let version = Version::new(stat.identity, found);
-            stamps.insert(id, Stamp { version, mtime: found.mtime, mtime_before });
+            stamps.insert(id, &Stamp { version, mtime: found.mtime, mtime_before });
         }
     };
     for (path, id) in &inverse.roots {
@@ -129,7 +134,7 @@ fn stamp(inverse: &Inverse, first_mtimes: Option<&HashMap<NodeId, Time>>) -> dis
         let mut pending = vec![(*id, Vec::new())];
         while let Some((id, path)) = pending.pop() {
             let directory = root.open(&path, OFlags::PATH)?;
-            for naming in &inverse.items[&id].names {
+            for naming in inverse.items.at(id).names {
                 let Some(child) = naming.after else { continue };
                 let Some(stat) = directory.stat_at(&naming.name)? else { continue };
                 note(child, &stat);
@@ -161,12 +166,12 @@ fn is_as_meant(item: &Item, found: &Attributes, is_redo: bool) -> bool {
 
 /// Whoever still has a removed file open can change it in the record.
 fn stamp_moved(inverse: &Inverse, directory: &Handle, stamps: &mut Stamps) -> disk::Result<()> {
-    for (&id, item) in &inverse.items {
+    for (id, item) in inverse.items.iter() {
         if matches!(item.removed, Some(Removed::Moved))
             && let Some(stat) = directory.stat_at(&record::moved_name(id))?
         {
             let version = Version::new(stat.identity, &stat.attributes);
-            stamps.insert(id, Stamp { version, mtime: stat.attributes.mtime, mtime_before: None });
+            stamps.insert(id, &Stamp { version, mtime: stat.attributes.mtime, mtime_before: None });
         }
     }
     Ok(())
@@ -185,7 +190,7 @@ fn write_bare(
     let sections = [
         record::frame(&Inverse::default()),
         record::frame(commit),
-        record::frame(&Stamps::new()),
+        record::frame(&Stamps::default()),
         record::frame(aliases),
     ];
     file.write_at(&sections.concat(), 0)?;

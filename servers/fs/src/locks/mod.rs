@@ -3,9 +3,9 @@
 pub mod advisory;
 pub mod ranges;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Instant;
 
 use libtx::Tid;
@@ -41,12 +41,26 @@ pub struct Locks {
 
 #[derive(Default)]
 struct Table {
-    holders: HashMap<Arc<Key>, Vec<(Tid, Mode)>>,
-    keys: HashMap<Tid, Vec<Arc<Key>>>,
+    grants: BTreeMap<(Digest, Tid), Mode>,
+    held: HashMap<Tid, Held>,
+    hasher: RandomState,
     parents: HashMap<Tid, Tid>,
     waits: Vec<Wait>,
     epoch: Epoch,
 }
+
+/// Stands for a key, in a fraction of its room. Two keys have the same once in 2^64 times, and are
+/// then one lock, which is safe.
+type Digest = u64;
+
+/// What one transaction has been granted.
+#[derive(Default)]
+struct Held {
+    files: Vec<Digest>,
+    turns: Vec<Digest>,
+}
+
+type List = fn(&mut Held) -> &mut Vec<Digest>;
 
 /// Counts the events that can end a wait. A waiter reads it before it tries, and so misses none.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -65,7 +79,7 @@ impl Locks {
         if let Some((other, _)) = table.rivals(tid, &key).find(|&(_, held)| excludes(held)) {
             return Err(other);
         }
-        table.grant(tid, Arc::new(key), mode);
+        table.grant(tid, &key, mode);
         Ok(())
     }
 
@@ -88,7 +102,7 @@ impl Locks {
     pub fn contended(&self, tid: Tid, keys: impl FnOnce() -> Vec<Key>) -> bool {
         let table = self.table.lock();
         let held = |key: &Key| table.rivals(tid, key).next().is_some();
-        table.keys.keys().any(|&by| by != tid) && keys().iter().any(held)
+        table.held.keys().any(|&by| by != tid) && keys().iter().any(held)
     }
 
     pub fn nest(&self, child: Tid, parent: Tid) {
@@ -103,25 +117,27 @@ impl Locks {
     pub fn replace(&self, tid: Tid, locks: Vec<(Key, Mode)>) {
         let mut table = self.table.lock();
         table.parents.remove(&tid);
-        table.revoke(tid, |_| true);
-        locks.into_iter().for_each(|(key, mode)| table.grant(tid, Arc::new(key), mode));
-        if table.holders.is_empty() {
-            table.holders.shrink_to(1024);
-        }
+        let Held { files, turns } = table.held.remove(&tid).unwrap_or_default();
+        table.revoke(tid, files.into_iter().chain(turns));
+        locks.into_iter().for_each(|(key, mode)| table.grant(tid, &key, mode));
         drop(table);
         self.stir();
     }
 
     pub fn end_turn(&self, tid: Tid) {
-        self.table.lock().revoke(tid, |key| matches!(key, Key::Turn(_)));
+        let mut table = self.table.lock();
+        let turns = table.take_out(tid, |held| &mut held.turns);
+        table.revoke(tid, turns);
+        drop(table);
         self.stir();
     }
 
     /// Passes all that `child` holds on files to `parent`.
     pub fn promote(&self, child: Tid, parent: Tid) {
         let mut table = self.table.lock();
-        for (key, mode) in table.revoke(child, |key| !matches!(key, Key::Turn(_))) {
-            table.grant(parent, key, mode);
+        for digest in table.take_out(child, |held| &mut held.files) {
+            let mode = table.grants.remove(&(digest, child)).expect("it is held");
+            table.enter(parent, digest, mode, |held| &mut held.files);
         }
         drop(table);
         self.stir();
@@ -176,40 +192,46 @@ impl Table {
     /// The holders of `key` that are neither `tid` nor its ancestors.
     fn rivals(&self, tid: Tid, key: &Key) -> impl Iterator<Item = (Tid, Mode)> {
         let line = move || std::iter::successors(Some(tid), |tid| self.parents.get(tid).copied());
-        self.holders
-            .get(key)
-            .into_iter()
-            .flatten()
-            .copied()
+        let digest = self.hasher.hash_one(key);
+        let grants = self.grants.range((digest, Tid::new(0, 0))..);
+        grants
+            .take_while(move |((other, _), _)| *other == digest)
+            .map(|(&(_, by), &mode)| (by, mode))
             .filter(move |(by, _)| line().all(|own| own != *by))
     }
 
-    fn grant(&mut self, tid: Tid, key: Arc<Key>, mode: Mode) {
-        let holders = self.holders.entry(key.clone()).or_insert_with(|| Vec::with_capacity(1));
-        match holders.iter_mut().find(|(by, _)| *by == tid) {
-            Some((_, held)) if mode == Mode::Exclusive => *held = mode,
-            Some(_) => {}
-            None => {
-                holders.push((tid, mode));
-                self.keys.entry(tid).or_default().push(key);
-            }
+    fn grant(&mut self, tid: Tid, key: &Key, mode: Mode) {
+        let digest = self.hasher.hash_one(key);
+        match key {
+            Key::Turn(_) => self.enter(tid, digest, mode, |held| &mut held.turns),
+            _ => self.enter(tid, digest, mode, |held| &mut held.files),
         }
     }
 
-    fn revoke(&mut self, tid: Tid, which: impl Fn(&Key) -> bool) -> Vec<(Arc<Key>, Mode)> {
-        let mut keys = self.keys.remove(&tid).unwrap_or_default();
-        let mut revoked = Vec::new();
-        for key in keys.extract_if(.., |key| which(key)) {
-            let holders = self.holders.get_mut(&key).expect("a held key has holders");
-            let index = holders.iter().position(|&(by, _)| by == tid).expect("it is among them");
-            let (_, mode) = holders.swap_remove(index);
-            if holders.is_empty() {
-                self.holders.remove(&key);
-            }
-            revoked.push((key, mode));
+    fn enter(&mut self, tid: Tid, digest: Digest, mode: Mode, list: List) {
+        let held = self.grants.entry((digest, tid)).or_insert_with(|| {
+            list(self.held.entry(tid).or_default()).push(digest);
+            mode
+        });
+        if mode == Mode::Exclusive {
+            *held = mode;
         }
-        self.keys.extend((!keys.is_empty()).then_some((tid, keys)));
-        revoked
+    }
+
+    /// Empties one of the lists of `tid`, and leaves the grants to the caller.
+    fn take_out(&mut self, tid: Tid, list: List) -> Vec<Digest> {
+        let Some(held) = self.held.get_mut(&tid) else { return Vec::new() };
+        let taken = std::mem::take(list(held));
+        if held.files.is_empty() && held.turns.is_empty() {
+            self.held.remove(&tid);
+        }
+        taken
+    }
+
+    fn revoke(&mut self, tid: Tid, digests: impl IntoIterator<Item = Digest>) {
+        for digest in digests {
+            self.grants.remove(&(digest, tid));
+        }
     }
 
     /// A transaction counts as waiting for its children.
@@ -251,7 +273,7 @@ mod tests {
         assert_eq!(locks.try_take(ONE, PLACE, Mode::Shared), Ok(()));
         assert_eq!(locks.try_take(TWO, PLACE, Mode::Shared), Err(ONE));
         locks.release(ONE);
-        assert!(locks.table.lock().holders.is_empty());
+        assert!(locks.table.lock().grants.is_empty());
     }
 
     #[test]

@@ -11,13 +11,15 @@ use super::claims::conflict;
 use super::{Result, Stop, View};
 use crate::changes::{Contents, NodeId, Watch};
 use crate::disk::{self, Errno, Handle, OFlags};
-use crate::extents::Extents;
 use crate::readers::{Version, slice};
 use crate::state::staged_name;
 
 /// A file up to this size is copied at its first write. That costs little, and then the
 /// transaction's version survives whatever is done to the real file.
 const MAX_COPIED_BYTES: u64 = 1 << 20;
+
+/// A seek looks at this many written ranges at a time, so that it costs no more than its distance.
+const SEEK_EXTENTS: usize = 16;
 
 impl View {
     /// `drops_privileges` says that a truncation clears the setuid and setgid bits.
@@ -77,21 +79,30 @@ impl View {
 
     /// The file's bytes as they are now, unless some are in a version that the base has lost.
     pub(super) fn version(&mut self, id: NodeId) -> Result<Option<Version>> {
-        let (size, mut version) = (self.changes[id].attributes.size, Version::default());
-        let contents = self.contents(id)?;
-        let mut in_base = Extents::default();
-        if !contents.is_whole() {
-            let Some(base) = self.opened_base_version(id)? else {
-                return Ok(None);
-            };
-            contents.written.gaps(0..contents.kept_bytes).for_each(|part| in_base.insert(part));
-            in_base.iter().for_each(|part| version.add(&base, part));
+        self.version_within(id, 0..self.changes[id].attributes.size)
+    }
+
+    fn version_within(&mut self, id: NodeId, range: Range<u64>) -> Result<Option<Version>> {
+        let mut base = Version::default();
+        if !self.contents(id)?.is_whole() {
+            let Some(opened) = self.opened_base_version(id)? else { return Ok(None) };
+            base = opened;
         }
+        let mut own = Version::default();
         if let Some(staged) = self.open_staged(id)? {
             let reader = self.shared.readers.open(staged.reopen(OFlags::RDONLY)?, &staged.stat()?);
-            let staged = Version::of(reader, size);
-            in_base.gaps(0..size).for_each(|part| version.add(&staged, part));
+            own = Version::of(reader, range.end);
         }
+        let (contents, mut version, mut next) =
+            (self.contents(id)?, Version::default(), range.start);
+        if !contents.is_whole() {
+            for part in contents.written.gaps(range.start..range.end.min(contents.kept_bytes)) {
+                version.add(&own, next..part.start);
+                next = part.end;
+                version.add(&base, part);
+            }
+        }
+        version.add(&own, next..range.end);
         Ok(Some(version))
     }
 
@@ -308,13 +319,21 @@ impl View {
     }
 
     /// Where the next data is, or else the next hole.
-    pub fn seek(&mut self, node: NodeId, offset: u64, data: bool) -> Result<u64> {
+    pub fn seek(&mut self, node: NodeId, mut offset: u64, data: bool) -> Result<u64> {
         let size = self.changes[node].attributes.size;
         if offset >= size {
             return Err(Errno::NXIO.into());
         }
-        let version = self.version(node)?.ok_or_else(|| self.changed_while_open(node))?;
-        Ok(version.seek(offset, size, data)?.ok_or(Errno::NXIO)?)
+        while offset < size {
+            let last = self.contents(node)?.written.within(offset..size).nth(SEEK_EXTENTS);
+            let end = last.map_or(size, |range| range.end);
+            let version = self.version_within(node, offset..end)?;
+            match version.ok_or_else(|| self.changed_while_open(node))?.seek(offset, end, data)? {
+                Some(found) if found < end => return Ok(found),
+                _ => offset = end,
+            }
+        }
+        if data { Err(Errno::NXIO.into()) } else { Ok(size) }
     }
 
     fn contents(&self, node: NodeId) -> Result<&Contents> {

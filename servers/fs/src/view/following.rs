@@ -179,8 +179,15 @@ impl View {
     /// Lets go of a file whose writes went elsewhere. Who has it open can still read them.
     pub fn retire(&mut self, id: NodeId) {
         self.release_claim(id);
-        self.known.retain(|_, node| *node != id);
+        self.unlearn(id);
         self.live(id).frozen = true;
+    }
+
+    fn unlearn(&mut self, id: NodeId) {
+        let mark = mark(&self.changes[id]);
+        if self.known.get(&mark) == Some(&id) {
+            self.known.remove(&mark);
+        }
     }
 
     fn release_claim(&mut self, id: NodeId) {
@@ -194,8 +201,7 @@ impl View {
         if node.kind() == Kind::Directory || self.is_pending(id) {
             return;
         }
-        let (mark, is_staged) =
-            (mark(node), matches!(node.body, Body::File(Contents { staged: true, .. })));
+        let is_staged = matches!(node.body, Body::File(Contents { staged: true, .. }));
         // Entries under other names would be left pointing at nothing.
         let has_one_entry = self.live(id).entries <= 1;
         if is_staged {
@@ -205,14 +211,10 @@ impl View {
         if let Some(Place { directory, name }) =
             self.changes[id].base_place().cloned().filter(|_| has_one_entry)
         {
-            let entries =
-                &mut self.changes[directory].directory_mut().expect("it has entries").entries;
-            if entries.get(&name).is_some_and(|entry| entry.now == Some(id)) {
-                entries.remove(&name);
+            if self.changes.entry(directory, &name).is_some_and(|entry| entry.now == Some(id)) {
+                self.changes.remove_entry(directory, &name);
             }
-            if self.known.get(&mark) == Some(&id) {
-                self.known.remove(&mark);
-            }
+            self.unlearn(id);
             self.changes.discard(id);
             self.live.remove(&id);
         }

@@ -154,17 +154,21 @@ impl View {
             return Err(Errno::NAMETOOLONG.into());
         }
         let before = self.changes.entry(directory, name).map(|entry| entry.now);
+        if before.is_none() {
+            self.check_room_for_path()?;
+        }
         if self.is_settled(directory, name) {
             return Ok(before.flatten());
         }
         let stat = self.base_lookup(directory, name)?;
-        let found = stat.map(|stat| self.node_for(Place::new(directory, name), &stat));
+        let place = Place::new(directory, name);
+        let found = stat.map(|stat| self.node_for(place.clone(), &stat));
         if before == Some(found) || (self.follows && before.is_none() && found.is_none()) {
             return Ok(found);
         }
         found.into_iter().for_each(|node| self.live(node).entries += 1);
         if self.follows {
-            let entry = self.changes.entry_mut(directory, name);
+            let entry = self.changes.entry_at(&place);
             (entry.base, entry.now) = (found, found);
             return Ok(found);
         }
@@ -173,7 +177,7 @@ impl View {
         let was_read = before.flatten().is_some_and(|old| self.is(old, |live| live.watch.seen()));
         let was_bounced = before.flatten().is_some_and(|old| self.is(old, |live| live.bounced));
         found.into_iter().for_each(|node| self.live(node).bounced |= was_bounced);
-        let entry = self.changes.entry_mut(directory, name);
+        let entry = self.changes.entry_at(&place);
         (entry.base, entry.now) = (found, found);
         entry.watch.base_changed();
         entry.watch.outdated |= inherited || was_read;

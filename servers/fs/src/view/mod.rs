@@ -14,6 +14,7 @@ mod claims;
 mod data;
 mod following;
 mod inspect;
+mod limit;
 mod lookup;
 mod names;
 mod reads;
@@ -35,7 +36,7 @@ pub use names::{Creation, Rename};
 pub use xattrs::CAPABILITIES;
 
 use crate::Shared;
-use crate::changes::{ChangeSet, Node, NodeId, Root, Watch};
+use crate::changes::{ChangeSet, Node, NodeId, Place, Root, Watch};
 use crate::disk::{Attributes, Errno, Handle, Listed, Stat, Time};
 use crate::readers::Version;
 use crate::state::Work;
@@ -86,6 +87,8 @@ pub struct View {
     volumes: Arc<[Volume]>,
     /// What the view lies over, if not the volumes.
     parent: Option<SharedView>,
+    /// How many paths `parent` had at the start.
+    outer_paths: usize,
     /// The volumes, in the order by which the client asks for them.
     mount_order: Vec<usize>,
     /// The only user and group that the programs' user namespace maps, if they have their own.
@@ -96,6 +99,8 @@ pub struct View {
     /// The newest node of each file of the base, and the new nodes that a child has seen.
     known: HashMap<base::Mark, NodeId>,
     recent_directories: VecDeque<(NodeId, Arc<Handle>)>,
+    /// A name that was in the last directory which was found not to be empty.
+    witness: Option<Place>,
     open_writers: usize,
     listings: HashMap<u64, Arc<[Listed]>>,
     /// The open files through which advisory locks were taken.
@@ -157,11 +162,13 @@ impl View {
             mount_order: (0..volumes.len()).collect(),
             volumes,
             parent: None,
+            outer_paths: 0,
             mapped_ids: None,
             changes: ChangeSet::default(),
             live: HashMap::new(),
             known: HashMap::new(),
             recent_directories: VecDeque::new(),
+            witness: None,
             open_writers: 0,
             listings: HashMap::new(),
             locking_handles: HashMap::new(),
@@ -187,6 +194,7 @@ impl View {
         let mut view = Self::empty(work, above.shared.clone(), above.volumes.clone());
         view.family = if is_running { above.family } else { tid };
         view.listed = above.listed.as_ref().map(|_| HashMap::new());
+        view.outer_paths = above.paths();
         drop(guard);
         view.parent = Some(parent.clone());
         Ok(view.with_roots(roots))
@@ -219,6 +227,7 @@ impl View {
         changes: ChangeSet,
     ) -> Self {
         let mut view = Self { changes, ..Self::empty(work, shared, volumes) };
+        view.changes.count_paths();
         let mut nodes: Vec<NodeId> = view.changes.nodes().map(|(id, _)| id).collect();
         // The rights to a file depend on those to its directory.
         nodes.sort_by_cached_key(|&id| view.changes.base_ancestry(id).count());

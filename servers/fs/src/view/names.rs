@@ -1,5 +1,7 @@
 //! Changing the tree: creating, linking, removing and renaming.
 
+use std::hash::{BuildHasher, RandomState};
+
 use super::{Found, Result, View, acl};
 use crate::changes::{Body, Contents, Directory, Node, NodeId, Place, XattrEdit};
 use crate::disk::{Attributes, Errno, Kind, Time};
@@ -122,10 +124,25 @@ impl View {
             return Err(if is_directory { Errno::NOTDIR } else { Errno::ISDIR }.into());
         }
         self.claim_to_unlink(node)?;
-        if is_directory && !self.list(node)?.is_empty() {
+        if is_directory && self.has_entries(node)? {
             return Err(Errno::NOTEMPTY.into());
         }
         Ok(())
+    }
+
+    /// Programs such as `git rm` try to remove a directory after each of its files. It is listed
+    /// again only once the witness has gone, and in any order of removal that is seldom.
+    fn has_entries(&mut self, directory: NodeId) -> Result<bool> {
+        if let Some(Place { name, .. }) =
+            self.witness.clone().filter(|at| at.directory == directory)
+            && let Ok(Some(_)) = self.resolve(directory, &name)
+        {
+            return Ok(true);
+        }
+        let listing = self.list(directory)?;
+        let pick = RandomState::new().hash_one(()) as usize % listing.len().max(1);
+        self.witness = listing.get(pick).map(|entry| Place::new(directory, &entry.name));
+        Ok(self.witness.is_some())
     }
 
     fn claim_to_move(&mut self, node: NodeId, from: NodeId, to: NodeId) -> Result<()> {
@@ -254,9 +271,8 @@ impl View {
         let entry = self.changes.entry_mut(id, name);
         entry.now = node;
         (entry.watch.held, entry.watch.outdated) = (true, false);
-        let directory = &mut self.changes[id];
-        if directory.is_new() && node.is_none() {
-            directory.directory_mut().expect("it has entries").entries.remove(name);
+        if self.changes[id].is_new() && node.is_none() {
+            self.changes.remove_entry(id, name);
         }
     }
 }

@@ -46,7 +46,7 @@ impl Builder<'_> {
 
     fn is_same(&self, item: NodeId, stat: &Stat) -> bool {
         let found = Version::new(stat.identity, &stat.attributes);
-        let stamp = self.undo.stamps.get(&item);
+        let stamp = self.undo.stamps.get(item);
         stamp.is_some_and(|stamp| self.lineage.stands_for(found, stamp.version))
     }
 
@@ -57,7 +57,7 @@ impl Builder<'_> {
         pending: &mut Vec<(NodeId, Vec<u8>)>,
     ) -> disk::Result<()> {
         let items = &self.undo.inverse.items;
-        let (item, node) = (&items[&id], self.nodes[&id]);
+        let (item, node) = (&items.at(id), self.nodes[&id]);
         let shown = self.reversal.changes.shown_base_path(node);
         let (root, top) = &self.roots[self.reversal.changes[node].volume];
         let (directory, mount) = (root.open(path, OFlags::PATH)?, top.mount);
@@ -97,7 +97,7 @@ impl Builder<'_> {
 
     /// A removed name is restored as a link to its file, if that is still in the volume unchanged.
     fn find_lingering(&mut self) -> Result<(), Failure> {
-        let lingering = self.undo.inverse.items.iter().filter_map(|(&id, item)| {
+        let lingering = self.undo.inverse.items.iter().filter_map(|(id, item)| {
             let lingers = matches!(item.removed, Some(Removed::Copied { lingers: true, .. }));
             Some((item.before.filter(|_| lingers)?.0, id))
         });
@@ -139,7 +139,7 @@ impl Builder<'_> {
         path: &[u8],
         stat: &Stat,
     ) -> disk::Result<()> {
-        let (item, root) = (&self.undo.inverse.items[&id], &self.roots[volume].0);
+        let (item, root) = (&self.undo.inverse.items.at(id), &self.roots[volume].0);
         let changes = &mut self.reversal.changes;
         let file = root.open(path, OFlags::PATH)?;
         // With no name to find it by, apply could not stamp it.
@@ -191,7 +191,7 @@ pub(super) fn enter(
     let volume = changes[place.directory].volume;
     let node =
         known.unwrap_or_else(|| changes.add(Node::existing(volume, Some(place.clone()), stat)));
-    let entry = changes.entry_mut(place.directory, &place.name);
+    let entry = changes.entry_at(&place);
     (entry.base, entry.now) = (Some(node), Some(node));
     node
 }

@@ -23,7 +23,8 @@ impl Builder<'_> {
         for &id in &pending {
             self.restore_in_place(id)?;
         }
-        let changed_names = |id: NodeId| items[&id].names.iter().filter(|at| at.before != at.after);
+        let changed_names =
+            |id: NodeId| items.at(id).names.into_iter().filter(|at| at.before != at.after);
         for &id in &pending {
             changed_names(id).for_each(|naming| self.detach(self.nodes[&id], &naming.name));
         }
@@ -31,7 +32,7 @@ impl Builder<'_> {
         while let Some(id) = pending.pop() {
             for naming in changed_names(id) {
                 let Some(child) = naming.before else { continue };
-                let place = Place::new(self.nodes[&id], &naming.name);
+                let place = Place { directory: self.nodes[&id], name: naming.name };
                 if !self.nodes.contains_key(&child) {
                     let node = self.bring_back(child, &place)?;
                     self.nodes.insert(child, node);
@@ -44,7 +45,7 @@ impl Builder<'_> {
         self.check_links(&gained)?;
         let restored = self.nodes.iter().filter(|(id, _)| !self.touched.contains(id)).filter_map(
             |(id, &node)| {
-                let (identity, attributes) = items[id].before?;
+                let (identity, attributes) = items.at(*id).before?;
                 let is_same = self.reversal.changes[node].origin.as_ref().map(|at| at.identity);
                 let needs_alias = identity.kind != Kind::Directory || is_same != Some(identity);
                 needs_alias.then(|| (node, Version::new(identity, &attributes)))
@@ -55,7 +56,7 @@ impl Builder<'_> {
     }
 
     fn restore_in_place(&mut self, id: NodeId) -> Result<(), Failure> {
-        let (item, node_id) = (&self.undo.inverse.items[&id], self.nodes[&id]);
+        let (item, node_id) = (&self.undo.inverse.items.at(id), self.nodes[&id]);
         let changes = &self.reversal.changes;
         let (found, path) = (changes[node_id].attributes, changes.shown_base_path(node_id));
         let is_own = Account::get().acts_for(found.uid);
@@ -90,7 +91,7 @@ impl Builder<'_> {
         if item.edited.contents && found.kind() == Kind::Directory {
             node.contents_changed(self.now);
         }
-        let stamp = self.undo.stamps.get(&id);
+        let stamp = self.undo.stamps.get(id);
         // The time of a later change to another entry of a directory must not be taken back.
         let is_disturbed = stamp.is_some_and(|stamp| stamp.mtime != found.mtime);
         if (item.edited.mtime || node.edited.contents)
@@ -159,7 +160,7 @@ impl Builder<'_> {
 
     fn attach(&mut self, place: &Place, id: NodeId) {
         let changes = &mut self.reversal.changes;
-        changes.entry_mut(place.directory, &place.name).now = Some(id);
+        changes.entry_at(place).now = Some(id);
         changes[id].attributes.links += 1;
         changes[id].directory_mut().into_iter().for_each(|own| own.place = Some(place.clone()));
     }
@@ -167,7 +168,7 @@ impl Builder<'_> {
     /// Makes a node, with no name yet, for an item that the commit removed from `place`.
     fn bring_back(&mut self, id: NodeId, place: &Place) -> Result<NodeId, Failure> {
         let (undo, changes) = (self.undo, &self.reversal.changes);
-        let item = &undo.inverse.items[&id];
+        let item = &undo.inverse.items.at(id);
         let path = join(&changes.shown_path(place.directory), &place.name);
         let (Some((_, before)), Some(removed)) = (&item.before, &item.removed) else {
             return Err(refusal(undo.commit, &[path]));
@@ -188,7 +189,7 @@ impl Builder<'_> {
         let parent = &changes[place.directory];
         let is_near =
             (stat.mount, stat.device) == (self.roots[parent.volume].1.mount, parent.device);
-        let stamped = undo.stamps.get(&id).map(|stamp| stamp.version);
+        let stamped = undo.stamps.get(id).map(|stamp| stamp.version);
         if stamped.is_some_and(|was| {
             was.is_of(stat.identity) && was != Version::new(stat.identity, &stat.attributes)
         }) {
