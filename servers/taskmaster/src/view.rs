@@ -165,7 +165,7 @@ impl Views<'_> {
     fn take_trees(&self) -> Result<Vec<OwnedFd>> {
         let copy = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
         let take = |layer: &Layer| match layer.content {
-            Content::Real => {
+            Content::Real | Content::State { .. } => {
                 let whole = OpenTreeFlags::AT_RECURSIVE | OpenTreeFlags::AT_NO_AUTOMOUNT;
                 open_tree(CWD, &layer.path, copy | whole)
             }
@@ -176,7 +176,7 @@ impl Views<'_> {
         };
         let mut trees: Vec<Option<OwnedFd>> = Vec::new();
         for layer in &self.plan.layers {
-            let real = matches!(layer.content, Content::Real).then(|| take(layer));
+            let real = (!matches!(layer.content, Content::View { .. })).then(|| take(layer));
             trees.push(real.transpose().map_err(cannot_mount(layer))?);
         }
         // Before Linux 6.15 only an attached mount can be copied. The state directory is a place
@@ -204,7 +204,7 @@ fn lay(layer: &Layer, tree: &OwnedFd) -> Result<(), Errno> {
         chroot(".")?;
     }
     match layer.content {
-        Content::View { flags, .. } if !flags.is_empty() => {
+        Content::View { flags, .. } | Content::State { flags } if !flags.is_empty() => {
             mount_remount(&layer.path, flags | MountFlags::BIND, "")
         }
         _ => Ok(()),

@@ -46,6 +46,9 @@ pub(crate) enum Content {
     View { volume: usize, flags: MountFlags },
     /// What is there now, with all that is mounted below it.
     Real,
+    /// The node's state, which is real too. It is read-only, so that a command which sweeps through
+    /// the volume cannot take the log, history and open work with it.
+    State { flags: MountFlags },
 }
 
 /// What is found at a path.
@@ -198,6 +201,11 @@ impl Plan {
             let Some(region) = choose(path, reason, around, site, mount)? else { continue };
             match (region, mount) {
                 (Region::View { .. }, Some(mount)) => plan.add_view(path, site, mount),
+                (_, Some(mount)) if path == home => {
+                    let content =
+                        Content::State { flags: restrictions(mount) | MountFlags::RDONLY };
+                    plan.layers.push(Layer { path: path.into(), content });
+                }
                 _ if matches!(around, Region::View { .. }) => {
                     plan.layers.push(Layer { path: path.into(), content: Content::Real });
                 }

@@ -46,7 +46,7 @@ fn layers(table: &[&str], directories: &[&str]) -> String {
             assert_eq!(plan.volumes[volume].path, layer.path);
             format!("{}={}", layer.path.display(), plan.volumes[volume].channel)
         }
-        Content::Real => layer.path.display().to_string(),
+        Content::Real | Content::State { .. } => layer.path.display().to_string(),
     };
     plan.layers.iter().map(show).collect::<Vec<_>>().join(" ")
 }
