@@ -303,12 +303,19 @@ fn object_for(id: NodeId, node: &Node) -> Object {
             && first.uid == account.uid
             && first.mode & node.attributes.mode & needed != needed);
     let is_edited = (node.is_new() || node.is_edited()) && node.attributes.links > 0;
+    let edit = || match edit_for(node) {
+        // Prepare has set the rest, and a redo must not set it again over an outside edit.
+        Edit { permissions, atime, mtime, .. } if node.is_new() => {
+            Edit { permissions: permissions.filter(|_| widens), atime, mtime, ..Edit::default() }
+        }
+        edit => edit,
+    };
     Object {
         role,
         kind,
         identity: node.origin.as_ref().map(|origin| origin.identity),
         widened: widens.then(|| first.permissions() | needed),
-        edit: (is_edited && is_finished_late).then(|| Box::new(edit_for(node))),
+        edit: (is_edited && is_finished_late).then(|| Box::new(edit())),
     }
 }
 

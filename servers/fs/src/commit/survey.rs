@@ -93,11 +93,15 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure>
     let removed: HashSet<ObjectId> = plan.removals.iter().map(|(_, object)| *object).collect();
     let mut strangers = Vec::new();
     for (id, object) in plan.objects() {
-        let (Some(before), Some(found)) = (object.before(), tree.sighting(id)) else { continue };
-        let found = found.attributes;
+        let Some(found) = tree.sighting(id).map(|found| found.attributes) else { continue };
+        let Some(before) = object.before() else {
+            let is_closed_again = object.kind == Kind::Directory && object.widened.is_some();
+            objects.extend((is_closed_again && !has_planned_mode(object, &found)).then_some(id));
+            continue;
+        };
         let is_removed = removed.contains(&id);
         let intact = match untouched {
-            true => is_unchanged(object, before, &found),
+            true => is_unchanged(object, before, &found, is_removed),
             false => is_on_its_way(object, before, &found, is_removed),
         };
         let cannot_read = tree.cannot("read", id);
@@ -129,12 +133,25 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure>
 }
 
 /// Others may change the entries of a directory, and any attribute that the plan leaves alone.
-fn is_unchanged(object: &Object, before: &Attributes, found: &Attributes) -> bool {
+fn is_unchanged(
+    object: &Object,
+    before: &Attributes,
+    found: &Attributes,
+    is_removed: bool,
+) -> bool {
     if object.kind != Kind::Directory {
         return before.same_version(found);
     }
     let sets_access = object.edit.as_ref().is_some_and(|edit| edit.permissions.is_some());
-    !(sets_access || object.widened.is_some()) || before.same_access(found)
+    !(sets_access || object.widened.is_some() || is_removed) || before.same_access(found)
+}
+
+/// Whether it has a mode that the plan finds or gives it. The kernel may clear the setuid and setgid
+/// bits as it sees fit, but never sets one.
+fn has_planned_mode(object: &Object, found: &Attributes) -> bool {
+    let wanted = object.edit.as_ref().and_then(|edit| edit.permissions);
+    let modes = [object.before().map(Attributes::permissions), object.widened, wanted];
+    modes.iter().flatten().any(|mode| (mode ^ found.mode) & (0o1777 | found.mode & 0o6000) == 0)
 }
 
 /// Whether each attribute that is at stake has a value that the plan gives it at some time.
@@ -147,15 +164,19 @@ fn is_on_its_way(
     let unedited = Edit::default();
     let edit = object.edit.as_deref().unwrap_or(&unedited);
     let is_file = object.kind != Kind::Directory;
-    // The kernel clears the setuid and setgid bits as it sees fit.
-    let permissions = [Some(before.mode), object.widened, edit.permissions];
-    let access = permissions.iter().flatten().any(|mode| (mode ^ found.mode) & 0o1777 == 0)
+    // No step touches a file before it takes its only name, unless it first gives it a second.
+    let is_only_removed = matches!(object.role, Role::Existing { stays: false, .. })
+        && (object.widened, before.links, found.links) == (None, 1, 1);
+    if is_file && is_only_removed {
+        return before.same_version(found);
+    }
+    let access = has_planned_mode(object, found)
         && [Some((before.uid, before.gid)), edit.owner].contains(&Some((found.uid, found.gid)));
     // Who does not own a file can only set its time to now.
     let any_time = edit.mtime.is_some() && !disk::Account::get().acts_for(found.uid);
     let contents = found.size == before.size
         && (any_time || [Some(before.mtime), edit.mtime].contains(&Some(found.mtime)));
-    let access_counts = edit.permissions.is_some() || (is_removed && is_file);
+    let access_counts = edit.permissions.is_some() || is_removed;
     let contents_count = is_file && edit.data.is_none() && (is_removed || edit.mtime.is_some());
     (access || !access_counts) && (contents || !contents_count)
 }
@@ -173,10 +194,12 @@ fn is_edit_safe(
         let value = tree.open(id)?.xattr(name)?;
         let ours = match expect {
             Expect::Nothing => false,
-            // Both of these change along with the mode, the owner or the contents.
-            _ if [acl::ACCESS, CAPABILITIES].contains(&&**name) && edit.permissions.is_some() => {
-                true
+            // A new mode changes some entries of an ACL. A new owner or contents drop capabilities.
+            _ if **name == *acl::ACCESS && edit.permissions.is_some() => {
+                let rest = |acl: &Option<Vec<u8>>| Some(acl::with_permissions(acl.as_ref()?, 0));
+                [rest(&xattr.before), rest(&xattr.after)].contains(&rest(&value))
             }
+            _ if **name == *CAPABILITIES && edit.permissions.is_some() && value.is_none() => true,
             _ => value == xattr.after,
         };
         if !ours && value != xattr.before {
@@ -184,8 +207,9 @@ fn is_edit_safe(
         }
     }
     match (expect, &edit.data, &object.role) {
+        // A program can put back the size and mtime. With the old bytes at hand, that hides nothing.
         (Expect::Anything { work }, Some(data), Role::Existing { node, before, .. })
-            if !found.same_contents(before) =>
+            if !found.same_contents(before) || (data.saved && found.ctime != before.ctime) =>
         {
             edit::is_partly_written(&*tree.open(id)?, work, *node, data, before.size)
         }
