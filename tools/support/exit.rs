@@ -37,6 +37,9 @@ pub fn after_commit(tid: Tid, outcome: Outcome, success: u8) -> Result<u8> {
 }
 
 pub fn unfinished(tid: Tid, failure: &Failure) -> u8 {
-    say(&format!("transaction {tid} is committed, but not yet fully applied\n{failure}"));
+    say(&format!(
+        "transaction {tid} is committed, but not yet fully applied: \
+         `txn recover` finishes it once this is mended\n{failure}"
+    ));
     UNFINISHED
 }

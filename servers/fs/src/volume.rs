@@ -1,12 +1,13 @@
 //! A volume: the real directory under a view.
 
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use libtx::Failure;
 use libtx::services::fs;
 use libtx::text::show_path;
 
-use crate::disk::{self, FileId, Handle, Stat};
+use crate::disk::{self, FileId, Handle, Identity, Kind, Stat};
 
 pub struct Volume {
     pub path: PathBuf,
@@ -41,4 +42,31 @@ impl Volume {
         let id = |path| Some(Handle::open_directory(path).ok()?.stat().ok()?.id());
         self.path.ancestors().skip(1).filter_map(id).collect()
     }
+}
+
+/// Opens the root of a volume that was `wanted` when it was last seen, if that is still at `path`.
+/// With `force` any directory there will do, but not one that a symbolic link now leads to.
+pub fn find(path: &Path, wanted: Identity, force: bool) -> Result<Option<(Stat, Handle)>, Failure> {
+    let find = || {
+        let root = Handle::open_directory(path)?;
+        let stat = root.stat()?;
+        let is_direct = || {
+            let below_top = path.as_os_str().as_bytes().get(1..).unwrap_or_default();
+            let direct = Handle::open_directory(Path::new("/"))?.stat_at(below_top)?;
+            Ok::<_, disk::Errno>(
+                direct
+                    .is_some_and(|at| at.identity.kind == Kind::Directory && at.id() == stat.id()),
+            )
+        };
+        Ok((stat.identity == wanted || (force && is_direct()?)).then_some((stat, root)))
+    };
+    match find() {
+        Err(disk::Errno::NOENT | disk::Errno::NOTDIR | disk::Errno::LOOP) => Ok(None),
+        found => found.map_err(|errno| disk::failure("open", path, errno)),
+    }
+}
+
+/// What to say when [`find`] finds nothing.
+pub fn describe_missing(path: &Path) -> String {
+    format!("the volume {} is missing or was replaced: mount it or put it back", show_path(path))
 }

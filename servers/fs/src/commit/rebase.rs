@@ -9,7 +9,7 @@ use libtx::text::show_path;
 use crate::changes::{ChangeSet, Node, NodeId, Origin, Place};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Stat};
 use crate::locks::{Key, Mode};
-use crate::volume::Volume;
+use crate::volume::{self, Volume};
 
 /// Finds out which device each node is on. With `force`, also makes what is there now the base, so
 /// that a commit overwrites every outside edit to what the change set changes.
@@ -19,10 +19,11 @@ pub fn rebase(changes: &mut ChangeSet, force: bool) -> Result<(), Failure> {
     let mut roots = HashMap::new();
     for volume in rebase.changes.volumes.clone() {
         let path = Path::new(&volume.path);
-        let opened = Handle::open_directory(path).and_then(|root| Ok((root.stat()?, root)));
-        let (stat, root) = match opened {
-            Err(Errno::NOENT) if !force => continue,
-            opened => opened.map_err(|errno| disk::failure("open", path, errno))?,
+        let (stat, root) = match volume::find(path, rebase.changes[volume.node].identity(), force)?
+        {
+            Some(found) => found,
+            None if force => return Err(Failure::fault(volume::describe_missing(path))),
+            None => continue,
         };
         rebase.found(volume.node, &stat)?;
         rebase.descend(&root)?;

@@ -9,6 +9,7 @@ use libtx::Failure;
 use super::Attempt;
 use super::plan::{ObjectId, Paths, Plan, Root, Spot};
 use crate::disk::{self, Attributes, Errno, Handle, Identity, Kind, OFlags, Stat};
+use crate::volume;
 
 const MAX_CACHED_DIRECTORIES: usize = 16;
 
@@ -81,14 +82,11 @@ impl<'a> Tree<'a> {
         let sightings = vec![None; plan.objects.len()];
         let mut tree = Self { plan, sightings, occupants, roots, cached };
         let mut pending = Vec::new();
-        for (root, object) in plan.roots.iter().filter(|(_, id)| plan[*id].identity.is_some()) {
+        for (root, object) in &plan.roots {
+            let Some(identity) = plan[*object].identity else { continue };
             let path = if let Root::Volume(path) = root { Path::new(path) } else { work };
-            let (stat, handle) =
-                match Handle::open_directory(path).and_then(|root| Ok((root.stat()?, root))) {
-                    Err(Errno::NOENT | Errno::NOTDIR) => continue,
-                    opened => opened.map_err(|errno| disk::failure("open", path, errno))?,
-                };
-            if attempt == Attempt::Forced || plan[*object].identity == Some(stat.identity) {
+            if let Some((stat, handle)) = volume::find(path, identity, attempt == Attempt::Forced)?
+            {
                 tree.sight(*object, None, &stat);
                 tree.roots.insert(*object, Rc::new(handle));
                 pending.push(*object);

@@ -64,6 +64,7 @@ impl Server {
 
     /// Enters a new transaction, once no earlier commit is left half done in its volumes.
     pub(super) fn admit(&self, tid: Tid, new: Row) -> Result<Arc<Mutex<Transaction>>, Failure> {
+        self.shelf.follow_volumes(&new.volumes);
         let mut table = self.table.lock();
         let is_awaited = |row: &Row| {
             let is_related = row.overlaps(&new.volumes).is_some()
