@@ -8,7 +8,7 @@ use libtx::{Failure, Tid};
 use super::plan::{ObjectId, Paths, Role, Spot};
 use super::survey::{self, Progress};
 use super::tree::{Occupant, Tree};
-use crate::disk;
+use crate::disk::{self, Kind, Syncer};
 
 /// Makes again the missing files of which the commit has a full copy. If anything else that it needs
 /// is missing, it changes nothing: carrying on would remove files whose successors are lost.
@@ -49,7 +49,13 @@ pub fn make_possible<'a>(tree: &mut Tree<'a>, tid: Tid) -> Result<(), Failure> {
     for (spot, id) in remade {
         remake(tree, spot, *id).map_err(tree.cannot_at("create", spot))?;
     }
-    Ok(())
+    // An earlier attempt may have made any of these.
+    let mut syncer = Syncer::default();
+    for (spot, _) in plan.fixed.iter().filter(|(_, id)| is_whole(*id)) {
+        let added = tree.open(spot.directory).and_then(|open| syncer.add(&open, Kind::Directory));
+        added.map_err(tree.cannot("sync", spot.directory))?;
+    }
+    syncer.finish().map_err(tree.cannot("sync", plan.roots[0].1))
 }
 
 fn remake<'a>(tree: &mut Tree<'a>, spot: &'a Spot, id: ObjectId) -> disk::Result<()> {
@@ -57,5 +63,5 @@ fn remake<'a>(tree: &mut Tree<'a>, spot: &'a Spot, id: ObjectId) -> disk::Result
     directory.remove_tree(&spot.name)?;
     let stat = directory.create_file(&spot.name)?.stat()?;
     tree.remade(id, spot, &stat);
-    directory.sync()
+    Ok(())
 }

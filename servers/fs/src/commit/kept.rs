@@ -245,7 +245,9 @@ pub fn remove(state: &State, tid: Tid) -> Result<(), Failure> {
             renamed => renamed?,
         }
         state.kept.sync()?;
-        state.work.remove_tree(&name)
+        state.work.remove_tree(&name)?;
+        // Its staged files may be about to arrive in a volume, where they must have no other name.
+        state.work.sync()
     };
     remove().map_err(|errno| state.failure("remove kept work from", errno))
 }

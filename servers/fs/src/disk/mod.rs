@@ -10,6 +10,8 @@ mod host;
 mod kernel;
 mod lease;
 mod room;
+#[cfg(test)]
+pub mod simulated;
 mod stat;
 mod sync;
 

@@ -5,6 +5,7 @@ use super::{Errno, Handle, Kind, OFlags, Result};
 
 impl Handle {
     /// Makes this file or directory durable.
+    #[cfg_attr(test, track_caller)]
     pub fn sync(&self) -> Result<()> {
         let mut syncer = Syncer::default();
         syncer.add(self, Kind::File)?;
@@ -33,7 +34,12 @@ impl Syncer {
 
     /// Opens `file` now, so its mode may change afterwards. A symbolic link or a special file
     /// cannot be opened: a directory on its file system must be added too.
+    #[cfg_attr(test, track_caller)]
     pub fn add(&mut self, file: &Handle, kind: Kind) -> Result<()> {
+        #[cfg(test)]
+        if super::simulated::omits_sync() {
+            return Ok(());
+        }
         let can_open = matches!(kind, Kind::File | Kind::Directory);
         self.whole |= !can_open || self.files.len() == Self::MAX_FILES;
         let device = file.stat()?.device;

@@ -135,12 +135,11 @@ pub fn is_part(name: &[u8]) -> bool {
     name == RECORD || is_removed_file(name) || name.starts_with(b"displaced-")
 }
 
-/// Removes all from `directory` whose name is `unwanted`. Returns whether there was any.
-pub fn remove_where(directory: &Handle, unwanted: impl Fn(&[u8]) -> bool) -> disk::Result<bool> {
+/// Removes all from `directory` whose name is `unwanted`.
+pub fn remove_where(directory: &Handle, unwanted: impl Fn(&[u8]) -> bool) -> disk::Result<()> {
     let mut names = directory.list()?;
     names.retain(|entry| unwanted(&entry.name));
-    names.iter().try_for_each(|entry| directory.remove_tree(&entry.name))?;
-    Ok(!names.is_empty())
+    names.iter().try_for_each(|entry| directory.remove_tree(&entry.name))
 }
 
 pub fn frame(value: &impl Serialize) -> Vec<u8> {

@@ -26,10 +26,9 @@ pub fn take_out_copies(ticket: &Ticket, state: &State, syncer: &mut Syncer) -> R
     };
     let is_copy = |name: &[u8]| name.starts_with(record::COPY_PREFIX.as_bytes());
     let taken = Handle::open_directory(&path).and_then(|directory| {
-        match record::remove_where(&directory, is_copy)? {
-            true => syncer.add(&directory, Kind::Directory),
-            false => Ok(()),
-        }
+        record::remove_where(&directory, is_copy)?;
+        // Even if there are none: an earlier attempt may have removed them.
+        syncer.add(&directory, Kind::Directory)
     });
     taken.map_err(|errno| disk::failure("write to", &path, errno))
 }
@@ -45,24 +44,32 @@ pub fn seal(
 ) {
     let Some(drafted) = ticket.commit.as_deref().cloned() else { return };
     let mut commit = Commit { time: SystemTime::now(), history_bytes: LEAST_BYTES, ..drafted };
-    let mut aliases = Aliases::new();
+    let mut essentials = Essentials::default();
     if commit.obstacle.is_none() || commit.undoes.is_some() {
-        match complete(&commit, work, first_mtimes, &mut aliases, syncer) {
+        match complete(&commit, work, first_mtimes, &mut essentials, syncer) {
             Ok(()) => return,
             Err(obstacle) => commit.obstacle = commit.obstacle.or(Some(obstacle)),
         }
     }
-    if let Err(errno) = write_bare(&commit, &aliases, work, syncer) {
+    if let Err(errno) = write_bare(commit, &essentials, work, syncer) {
         let failure = work.state.failure("keep history in", errno);
         disk::report(format!("transaction {}: {failure}", work.tid));
     }
+}
+
+/// What the record of an undo keeps even if that cannot be undone: its aliases, and the draft from
+/// which a redo works them out again.
+#[derive(Default)]
+struct Essentials {
+    aliases: Aliases,
+    draft_bytes: u64,
 }
 
 fn complete(
     commit: &Commit,
     work: &mut Work,
     first_mtimes: Option<&HashMap<NodeId, Time>>,
-    aliases: &mut Aliases,
+    Essentials { aliases, draft_bytes }: &mut Essentials,
     syncer: &mut Syncer,
 ) -> Result<(), String> {
     let directory = work.directory().map_err(obstacle)?;
@@ -74,6 +81,7 @@ fn complete(
     let data_bytes = weigh(&inverse, &directory);
     let mut stamps = stamp(&inverse, first_mtimes).map_err(obstacle)?;
     if commit.undoes.is_some() {
+        *draft_bytes = start;
         let alias = |(id, stamp): (_, Stamp)| Some((stamp.version, inverse.items.at(id).restores?));
         aliases.extend(stamps.iter().filter_map(alias));
     }
@@ -90,12 +98,15 @@ fn complete(
         return Err(TOO_LARGE.into());
     }
     seal.splice(..0, record::frame(&Commit { history_bytes, ..commit.clone() }));
-    let written = directory.open(RECORD, OFlags::WRONLY).and_then(|file| {
-        file.write_at(&seal, start)?;
-        file.set_size(start + seal.len() as u64)?;
-        syncer.add(&file, Kind::File)
-    });
+    let written =
+        write_after_draft(&directory, start, &seal).and_then(|file| syncer.add(&file, Kind::File));
     written.map_err(obstacle)
+}
+
+fn write_after_draft(directory: &Handle, draft_bytes: u64, seal: &[u8]) -> disk::Result<Handle> {
+    let file = directory.open(RECORD, OFlags::WRONLY)?;
+    file.write_at(seal, draft_bytes)?;
+    file.set_size(draft_bytes + seal.len() as u64).map(|()| file)
 }
 
 /// The size of the record's data, if it is all there.
@@ -179,26 +190,27 @@ fn stamp_moved(inverse: &Inverse, directory: &Handle, stamps: &mut Stamps) -> di
 
 /// Writes a record that only says that there was a commit.
 fn write_bare(
-    commit: &Commit,
-    aliases: &Aliases,
+    mut commit: Commit,
+    Essentials { aliases, draft_bytes }: &Essentials,
     work: &mut Work,
     syncer: &mut Syncer,
 ) -> disk::Result<()> {
     let directory = work.directory()?;
     record::remove_where(&directory, record::is_removed_file)?;
-    let file = directory.create_file(RECORD)?;
-    let sections = [
-        record::frame(&Inverse::default()),
-        record::frame(commit),
-        record::frame(&Stamps::default()),
-        record::frame(aliases),
-    ];
-    file.write_at(&sections.concat(), 0)?;
+    commit.history_bytes += draft_bytes;
+    let seal = [record::frame(&commit), record::frame(&Stamps::default()), record::frame(aliases)]
+        .concat();
+    let file = if *draft_bytes > 0 {
+        write_after_draft(&directory, *draft_bytes, &seal)?
+    } else {
+        let file = directory.create_file(RECORD)?;
+        file.write_at(&[record::frame(&Inverse::default()), seal].concat(), 0)?;
+        file
+    };
     // Who asks for no history pays for none.
     if commit.label.is_some() {
         syncer.add(&file, Kind::File)?;
         syncer.add(&directory, Kind::Directory)?;
-        syncer.add(&work.state.work, Kind::Directory)?;
     }
     Ok(())
 }

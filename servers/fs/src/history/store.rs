@@ -1,7 +1,7 @@
 //! The records that history holds, and the bounds on them.
 //!
 //! A record's directory is named for all that the bounds need, so they are listed once, when the
-//! server starts, and none is opened. Nothing here is synced: a record that a power cut takes out
+//! server starts, and none is opened. A commit syncs nothing here: a record that a power cut takes out
 //! of history is published again from the work directories, and one that it brings back goes again.
 
 use std::collections::{BTreeMap, HashMap};
@@ -134,14 +134,17 @@ impl History {
     /// Drops the data of a commit that has been undone. The record of that undo has what matters now.
     pub(super) fn retire(&self, commit: Tid) -> disk::Result<()> {
         let mut index = self.index.lock();
-        let Some(entry) = index.find(commit).filter(|entry| !entry.spent) else { return Ok(()) };
-        let directory = self.directory.open(&entry.name(), OFlags::PATH)?;
-        record::remove_where(&directory, |name| name != RECORD)?;
-        let size = directory.stat_at(RECORD)?.map_or(0, |stat| stat.attributes.size);
-        let spent = Entry { bytes: LEAST_BYTES + size, spent: true, ..entry };
-        self.directory.rename(&entry.name(), &self.directory, &spent.name())?;
-        index.insert(spent);
-        Ok(())
+        if let Some(entry) = index.find(commit).filter(|entry| !entry.spent) {
+            let directory = self.directory.open(&entry.name(), OFlags::PATH)?;
+            record::remove_where(&directory, |name| name != RECORD)?;
+            let size = directory.stat_at(RECORD)?.map_or(0, |stat| stat.attributes.size);
+            let spent = Entry { bytes: LEAST_BYTES + size, spent: true, ..entry };
+            self.directory.rename(&entry.name(), &self.directory, &spent.name())?;
+            index.insert(spent);
+        }
+        drop(index);
+        // Once the undo is published, nothing would do this again.
+        self.directory.sync()
     }
 
     /// Drops the oldest records for as long as that is `wanted`.

@@ -1,5 +1,7 @@
 //! The `fs` service: its requests and its recovery.
 
+#[cfg(test)]
+mod simulation;
 mod table;
 mod views;
 
@@ -53,6 +55,10 @@ impl Server {
         let state = &shared.state;
         let found =
             state::transactions_in(&state.work).map_err(|errno| state.failure("list", errno))?;
+        if !found.is_empty() {
+            // Kept work that was on its way out must not come back with half its files.
+            state.work.sync().map_err(|errno| state.failure("sync", errno))?;
+        }
         for tid in found.into_iter().filter(|tid| !table.contains_key(tid)) {
             if let Err(failure) = commit::clean_up(&mut Work::new(state.clone(), tid)) {
                 crate::disk::report(format_args!("after transaction {tid}: {failure}"));

@@ -100,7 +100,8 @@ impl Transaction {
         pause::point("fs-applying");
         let merged = session.enter(|view| {
             if view.changes().last_step == Some(tid) {
-                return Ok(None);
+                // That attempt may not have got as far as its last sync.
+                return Ok((view.changes().clone(), Vec::new()));
             }
             let matching = view.match_child(changes).map_err(outrun)?;
             let (matched, first_new) = (matching.nodes(), view.changes().next_id());
@@ -111,12 +112,13 @@ impl Transaction {
             result.prune();
             let new = result.nodes().map(|(id, _)| id).filter(|&id| id >= first_new);
             let touched: Vec<_> = new.chain(matched).collect();
-            Ok(Some((result, touched)))
+            Ok((result, touched))
         });
         pause::point("fs-applied");
-        let stored = merged.map_err(parent_ended).flatten().and_then(|merged| {
-            merged.map_or(Ok(()), |(result, touched)| kept::update(&state, into, &result, &touched))
-        });
+        let stored = merged
+            .map_err(parent_ended)
+            .flatten()
+            .and_then(|(result, touched)| kept::update(&state, into, &result, &touched));
         match (&stored, &self.parent) {
             (Ok(()), Some(_)) => self.shared.locks.promote(tid, into),
             // After a crash there are no locks to pass on, and after a failure the view is unfit.
