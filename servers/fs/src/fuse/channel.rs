@@ -24,6 +24,11 @@ const MAX_WRITE_BYTES: usize = 1 << 20;
 /// next. So the thread polls for this long before it sleeps.
 const SPIN: Duration = Duration::from_micros(60);
 
+/// On a busy machine, polling gives other programs whole time slices while a request waits, whereas
+/// a sleeper is woken at once. After so long a turn, the thread does not poll for a multiple of it.
+const LOST_TURN: Duration = Duration::from_micros(500);
+const RESPITE: u32 = 50;
+
 const FEATURES: u32 = feature::ASYNC_READ
     | feature::POSIX_LOCKS
     | feature::ATOMIC_O_TRUNC
@@ -69,9 +74,9 @@ pub fn start(session: Arc<Session>, device: OwnedFd) -> Result<(), Failure> {
 impl Channel {
     fn run(self: Arc<Self>) {
         let mut buffer = vec![0; MAX_WRITE_BYTES + 4096];
-        let mut reply = Reply::default();
+        let (mut reply, mut polls_from) = (Reply::default(), Instant::now());
         loop {
-            match self.receive(&mut buffer) {
+            match self.receive(&mut buffer, &mut polls_from) {
                 Ok(length) => self.answer(&buffer[..length], &mut reply),
                 Err(Errno::NODEV) => break,
                 Err(errno) => break self.broke(errno),
@@ -82,7 +87,7 @@ impl Channel {
     }
 
     /// `ENODEV` once the view is unmounted or closed.
-    fn receive(&self, buffer: &mut [u8]) -> Result<usize> {
+    fn receive(&self, buffer: &mut [u8], polls_from: &mut Instant) -> Result<usize> {
         let mut idle_since = None;
         loop {
             self.is_busy.store(true, Ordering::SeqCst);
@@ -92,10 +97,17 @@ impl Channel {
                     self.is_busy.store(false, Ordering::SeqCst);
                 }
                 Err(Errno::INTR | Errno::NOENT) => continue,
+                // The unmount came while the kernel was handing a request over.
+                Err(Errno::CONNABORTED) => return Err(Errno::NODEV),
                 received => return received,
             }
-            if idle_since.get_or_insert_with(Instant::now).elapsed() < SPIN {
+            let now = Instant::now();
+            if now >= *polls_from && now - *idle_since.get_or_insert(now) < SPIN {
                 thread::yield_now();
+                let turn = now.elapsed();
+                if turn > LOST_TURN {
+                    *polls_from = now + turn * RESPITE;
+                }
                 continue;
             }
             let mut sources =
