@@ -25,6 +25,26 @@ mod as_root {
 
     #[test]
     #[ignore = "needs root"]
+    fn who_loses_setid_bits_and_sees_trusted_attributes_is_as_usual() {
+        Case::same_in_python(
+            "touch written cut opened member theirs capable; chgrp 77 member; chmod 2666 *
+             setfattr -n trusted.a theirs; chmod 4755 theirs capable
+             setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 capable",
+            "
+            os.write(os.open('capable', os.O_WRONLY), b'x')
+            os.setgroups([77]), os.setegid(5678), os.seteuid(1234)
+            for name in 'written', 'member':
+                os.write(os.open(name, os.O_WRONLY), b'x')
+            os.truncate('cut', 1)
+            os.open('opened', os.O_WRONLY | os.O_TRUNC)
+            attempt(os.chown, 'theirs', -1, -1)
+            print(os.listxattr('theirs'), [oct(os.stat(name).st_mode) for name in sorted(os.listdir())])
+            ",
+        );
+    }
+
+    #[test]
+    #[ignore = "needs root"]
     fn no_user_namespace_is_used() {
         Case::same("", "readlink /proc/self/ns/user; grep CapEff /proc/self/status");
     }

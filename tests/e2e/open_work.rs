@@ -118,3 +118,29 @@ fn a_crash_keeps_all_or_none_of_what_keep_was_keeping() {
     let (nothing, all) = ("edited:base removed:base", "edited:base edited:second new:second");
     crash_at(&["fs-prepared", "tm-decided", "fs-synced"], "true", &["--keep=work"], nothing, all);
 }
+
+#[test]
+fn a_large_file_that_was_also_edited_outside_gets_a_remedy_that_works() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("yes | head -c 2M >large");
+    sandbox.run(&["--keep=work"], "printf A 1<>large").ok();
+    sandbox.sh("printf 'y\\nB' 1<>large");
+    let reading =
+        sandbox.run(&["--in", "work", "--retry", "3"], "echo tried; cat large").exits(125);
+    assert_eq!(reading.stdout, "tried\n");
+    assert!(!reading.stderr.contains("again"), "{}", reading.stderr);
+    reading.fails(125, &["large was changed both", "txn commit --force", "txn abort"]);
+    assert_eq!(sandbox.sh("txn commit --force work; head -n 3 large"), "A\nB\ny\n");
+}
+
+#[test]
+fn a_directory_with_changes_below_it_follows_a_chmod_made_outside() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir -p above/holder own; chmod -R 755 .");
+    sandbox.run(&["--keep=work"], "touch top above/holder/file; chmod 711 own").ok();
+    sandbox.sh("chmod 750 . above above/holder");
+    let modes = "stat -c %a . above above/holder own | xargs";
+    assert_eq!(sandbox.run(&["--in", "work"], modes).ok(), "750 750 750 711\n");
+    sandbox.run(&["--in", "work"], "chmod g+w above/holder").ok();
+    assert_eq!(sandbox.sh(&format!("txn commit work; {modes}")), "750 750 770 711\n");
+}

@@ -203,6 +203,17 @@ fn holes_are_made_punched_and_found() {
 }
 
 #[test]
+fn a_hole_over_the_old_end_of_a_file_frees_that_block() {
+    Case {
+        setup: "yes | head -c 5000 >file",
+        script: "yes | head -c 9000 >>file; fallocate -p -o 4096 -l 4096 file",
+        after: "python3 -c 'import os; print(os.lseek(0, 0, os.SEEK_HOLE))' <file",
+        ..Case::default()
+    }
+    .check();
+}
+
+#[test]
 fn what_was_cut_off_does_not_come_back() {
     Case::same(
         "seq 30000 | tee regrown emptied patched >shortened",
@@ -281,6 +292,19 @@ fn new_files_take_their_modes_from_the_umask_and_their_directory() {
         "mkdir -m 2775 team",
         "umask 027; touch file team/file; mkdir dir team/dir; umask 0; touch open; mkdir wide
          cp /bin/true setid; chmod 6755 setid; stat -c '%n %a' * team/*",
+    );
+}
+
+#[test]
+fn setuid_and_setgid_bits_are_lost_as_usual() {
+    Case::same_in_python(
+        "for name in chowned allocated written; do cp /bin/true $name; chmod 6755 $name; done",
+        "
+        os.chown('chowned', -1, -1)
+        fallocate(os.open('allocated', os.O_WRONLY), 0, 0, 1)
+        os.write(os.open('written', os.O_WRONLY), b'x')
+        os.system('stat -c %a chowned allocated written')
+        ",
     );
 }
 

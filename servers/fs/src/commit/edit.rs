@@ -7,6 +7,8 @@ use crate::readers::Displaced;
 use crate::state::{displaced_name, staged_name};
 use crate::view::acl;
 
+const BLOCK_BYTES: u64 = 4096;
+
 pub fn open_staged(work: Option<&Handle>, node: NodeId, edit: &DataEdit) -> Result<Option<Handle>> {
     edit.contents.staged.then(|| open_in(work, &staged_name(node))).transpose()
 }
@@ -39,10 +41,13 @@ pub fn write_data(
         file.set_size(kept_bytes)?;
     }
     if let Some(staged) = staged {
-        contents
-            .written
-            .within(0..kept_bytes)
-            .try_for_each(|range| staged.copy_over(&file, range))?;
+        for mut range in contents.written.within(0..kept_bytes) {
+            // A hole frees the last block only if it is punched to the end of that.
+            if range.end == kept_bytes {
+                range.end = kept_bytes.next_multiple_of(BLOCK_BYTES);
+            }
+            staged.copy_over(&file, range)?;
+        }
         staged.copy_data(&file, kept_bytes..edit.size)?;
     }
     if file.stat()?.attributes.size != edit.size {

@@ -1,6 +1,6 @@
 //! A request to a mount that changes something other than the bytes of a file.
 
-use super::abi::{self, opcode};
+use super::abi::{self, opcode, valid};
 use super::message::{Reply, Request, node_id};
 use super::operations;
 use crate::changes::NodeId;
@@ -17,7 +17,7 @@ pub struct Change<'a> {
     pub other: Option<NodeId>,
     /// The name in `node`, and then the one in `other`.
     names: Vec<&'a [u8]>,
-    /// Those of `open` or `rename`.
+    /// Those of `open` or `rename`, or which attributes are set.
     flags: u32,
 }
 
@@ -32,12 +32,13 @@ impl<'a> Change<'a> {
             opcode::CREATE => (None, request.take::<abi::CreateIn>()?.flags, 1),
             opcode::MKNOD => request.take::<abi::MknodIn>().map(|_| (None, 0, 1))?,
             opcode::MKDIR => request.take::<abi::MkdirIn>().map(|_| (None, 0, 1))?,
-            opcode::SYMLINK | opcode::UNLINK | opcode::RMDIR => (None, 0, 1),
+            opcode::SYMLINK | opcode::UNLINK | opcode::RMDIR | opcode::REMOVEXATTR => (None, 0, 1),
             opcode::LINK => (Some(request.take()?), 0, 1),
             opcode::RENAME => (Some(request.take()?), 0, 2),
             opcode::RENAME2 => {
                 request.take::<abi::Rename2In>().map(|to| (Some(to.directory), to.flags, 2))?
             }
+            opcode::SETATTR => (None, request.take::<abi::SetAttrIn>()?.valid, 0),
             _ => (None, 0, 0),
         };
         let other = other.map(|other| node_id(number(other))).transpose()?;
@@ -73,19 +74,25 @@ impl<'a> Change<'a> {
                 view.peek(self.node, self.names[0]).map(drop)
             }
             (opcode::SETATTR, _) => {
-                view.follow_time(self.node, before, mtime);
+                if self.flags & valid::MTIME != 0 {
+                    view.follow_time(self.node, before, mtime);
+                }
                 view.catch_up(self.node)?;
                 reply.put_attributes(&view.attributes(self.node)?);
                 Ok(())
             }
-            (opcode::SETXATTR | opcode::REMOVEXATTR, _) => view.catch_up(self.node),
+            (opcode::SETXATTR, _) => view.catch_up(self.node),
+            (opcode::REMOVEXATTR, _) => {
+                view.note_removal(self.node, self.names[0]);
+                view.catch_up(self.node)
+            }
             _ => {
                 let found = view.look_up(self.node, self.names[0])?;
                 let node = found.node.as_ref().ok_or(Errno::STALE)?.node;
                 reply.put_entry(&found);
                 if self.opcode == opcode::CREATE {
                     let flags = OFlags::from_bits_retain(self.flags) - OFlags::TRUNC;
-                    operations::put_file(view.open(node, flags, false)?, reply);
+                    operations::put_file(view.open(node, flags, None)?, reply);
                 }
                 Ok(())
             }

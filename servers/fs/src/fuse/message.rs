@@ -5,7 +5,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::abi::{self, Attr, AttrOut, EntryOut, InHeader, OutHeader};
 use crate::changes::NodeId;
 use crate::disk::{Errno, Result};
-use crate::view::{Found, Shown, Stale};
+use crate::view::{Caller, Found, Shown, Stale};
 
 /// The kernel numbers nodes from its root on, and the root is no node of a view.
 const FIRST_NODE: u64 = abi::ROOT + 1;
@@ -21,6 +21,10 @@ impl<'a> Request<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (header, rest) = InHeader::read_from_prefix(bytes).ok()?;
         Some(Self { header, rest })
+    }
+
+    pub fn caller(&self) -> Caller {
+        Caller { uid: self.header.uid, gid: self.header.gid, pid: self.header.pid }
     }
 
     pub fn take<T: FromBytes>(&mut self) -> Result<T> {

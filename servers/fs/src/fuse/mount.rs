@@ -38,16 +38,26 @@ impl Mount {
     pub(super) fn perform(
         &self,
         session: &Session,
-        mut request: Request,
+        request: Request,
         features: u32,
         reply: &mut Reply,
     ) -> Result<()> {
         let _turn = self.turn.lock();
-        request.header.node = self.number(request.header.node);
+        let dropping = abi::SetAttrIn { valid: valid::KILL_SUIDGID, ..Default::default() };
+        let header = abi::InHeader { node: self.number(request.header.node), ..request.header };
+        let mut request = Request { header, ..request };
         let node = node_id(request.header.node)?;
         let in_own_view = |request: Request, reply: &mut Reply| {
             session.enter(|view| operations::perform(view, request, features, reply))?
         };
+        // What a blank change means depends on who has the file open, which only this view knows.
+        if request.header.opcode == opcode::SETATTR && request.clone().take::<u32>()? == 0 {
+            if !session.enter(|view| view.blank_change_drops_bits(node, request.caller()))?? {
+                reply.put_attributes(&session.enter(|view| view.attributes(node))??);
+                return Ok(());
+            }
+            request.rest = dropping.as_bytes();
+        }
         match request.header.opcode {
             opcode::FSYNC => return self.commit_writes(session, node),
             opcode::TMPFILE => return Err(Errno::NOSYS.into()),

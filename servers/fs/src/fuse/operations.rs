@@ -21,12 +21,17 @@ pub fn perform(
         return perform_on_root(view, request, reply);
     }
     let node = node_id(header.node)?;
+    let caller = request.caller();
     let creation = Creation { uid: header.uid, gid: header.gid, ..Creation::default() };
     match header.opcode {
         opcode::LOOKUP => reply.put_entry(&view.look_up(node, request.take_name()?)?),
         opcode::GETATTR => reply.put_attributes(&view.attributes(node)?),
         opcode::SETATTR => {
-            reply.put_attributes(&view.set_attributes(node, &wanted(&request.take()?))?);
+            let mut set: abi::SetAttrIn = request.take()?;
+            if set.valid == 0 && view.blank_change_drops_bits(node, caller)? {
+                set.valid = valid::KILL_SUIDGID;
+            }
+            reply.put_attributes(&view.set_attributes(node, &wanted(&set), caller)?);
         }
         opcode::READLINK => reply.put(&*view.read_link(node)?),
         opcode::STATFS => put_space(view, node, reply)?,
@@ -58,7 +63,7 @@ pub fn perform(
 
         opcode::OPEN => {
             let abi::OpenIn { flags, open_flags } = request.take()?;
-            let drops = open_flags & abi::OPEN_KILL_SUIDGID != 0;
+            let drops = (open_flags & abi::OPEN_KILL_SUIDGID != 0).then_some(caller);
             let handle = view.open(node, OFlags::from_bits_retain(flags), drops)?;
             if view.is_resized(node) {
                 reply.put(&abi::OpenOut { handle, ..Default::default() });
@@ -75,7 +80,8 @@ pub fn perform(
             let appends = OFlags::from_bits_retain(open_flags).contains(OFlags::APPEND)
                 && flags & abi::WRITE_CACHE == 0;
             let write = if appends { View::append } else { View::write };
-            write(view, node, offset, request.rest, flags & abi::WRITE_KILL_SUIDGID != 0)?;
+            let drops = (flags & abi::WRITE_KILL_SUIDGID != 0).then_some(caller);
+            write(view, node, offset, request.rest, drops)?;
             reply.put(&abi::SizeOut { size, padding: 0 });
         }
         opcode::FALLOCATE => {
@@ -111,7 +117,8 @@ pub fn perform(
             put_sized(&value, size, reply)?;
         }
         opcode::LISTXATTR => {
-            let names = view.xattr_names(node)?;
+            let mut names = view.xattr_names(node)?;
+            names.retain(|name| caller.is_root() || !name.starts_with(b"trusted."));
             let list: Vec<u8> =
                 names.iter().flat_map(|name| name.iter().chain(&[0])).copied().collect();
             put_sized(&list, request.take::<abi::GetXattrIn>()?.size, reply)?;
@@ -126,7 +133,11 @@ pub fn perform(
                 view.drop_setgid(node);
             }
         }
-        opcode::REMOVEXATTR => view.set_xattr(node, request.take_name()?, None, 0)?,
+        opcode::REMOVEXATTR => {
+            let name = request.take_name()?;
+            view.set_xattr(node, name, None, 0)?;
+            view.note_removal(node, name);
+        }
         _ => return Err(Errno::NOSYS.into()),
     }
     Ok(())
@@ -210,7 +221,7 @@ fn create_and_open(
     };
     let node = found.node.as_ref().ok_or(Errno::IO)?.node;
     reply.put_entry(&found);
-    put_file(view.open(node, flags - OFlags::TRUNC, false)?, reply);
+    put_file(view.open(node, flags - OFlags::TRUNC, None)?, reply);
     Ok(())
 }
 

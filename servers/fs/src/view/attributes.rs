@@ -1,8 +1,8 @@
 //! Changing a file's size, mode, owner and times.
 
-use super::{Result, Shown, View, acl};
+use super::{Caller, Result, Shown, View, acl};
 use crate::changes::NodeId;
-use crate::disk::{Kind, Time};
+use crate::disk::Time;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum NewTime {
@@ -23,7 +23,12 @@ pub struct SetAttributes {
 }
 
 impl View {
-    pub fn set_attributes(&mut self, id: NodeId, wanted: &SetAttributes) -> Result<Shown> {
+    pub fn set_attributes(
+        &mut self,
+        id: NodeId,
+        wanted: &SetAttributes,
+        caller: Caller,
+    ) -> Result<Shown> {
         let times = [wanted.atime, wanted.mtime];
         let chowns = wanted.uid.is_some() || wanted.gid.is_some();
         let picks_a_time = times.iter().any(|time| matches!(time, Some(NewTime::At(_))));
@@ -35,13 +40,13 @@ impl View {
         }
         self.claim(id)?;
         if let Some(size) = wanted.size {
-            self.truncate(id, size, false)?;
+            self.truncate(id, size, None)?;
+        }
+        if wanted.drops_privileges || chowns {
+            self.drop_setid_bits(id, caller);
         }
         if chowns {
             self.set_owner(id, wanted.uid, wanted.gid)?;
-        }
-        if wanted.drops_privileges {
-            self.drop_setid_bits(id);
         }
         if let Some(permissions) = wanted.permissions {
             if let Some(access) = self.xattr_if_supported(id, acl::ACCESS)? {
@@ -72,23 +77,12 @@ impl View {
         let (uid, gid) = if copies { real } else { (uid.unwrap_or(real.0), gid.unwrap_or(real.1)) };
         (node.attributes.uid, node.attributes.gid) = (uid, gid);
         node.edited.owner |= (uid, gid) != real;
-        if node.kind() != Kind::Directory {
-            self.drop_setid_bits(id);
-            self.drop_capabilities(id)?;
-        }
-        Ok(())
+        self.drop_capabilities(id)
     }
 
     pub(super) fn set_permissions(&mut self, id: NodeId, permissions: u32) {
         let node = &mut self.changes[id];
         node.edited.mode |= node.attributes.permissions() != permissions & 0o7777;
         node.attributes.mode = node.attributes.mode & libc::S_IFMT | permissions & 0o7777;
-    }
-
-    pub(super) fn drop_setid_bits(&mut self, id: NodeId) {
-        let permissions = self.changes[id].attributes.permissions();
-        // Without the group's execute bit, setgid is not a privilege.
-        let setgid = if permissions & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
-        self.set_permissions(id, permissions & !(libc::S_ISUID | setgid));
     }
 }

@@ -5,9 +5,11 @@
 
 use std::sync::Arc;
 
+use libtx::Failure;
+use libtx::text::show_path;
 use parking_lot::Mutex;
 
-use super::{Result, View};
+use super::{Result, Stop, View};
 use crate::changes::{Node, NodeId};
 use crate::disk::{Errno, FileId, Handle, Kind, Listed, Name, OFlags, Stat};
 use crate::readers::Version;
@@ -68,6 +70,10 @@ impl View {
         };
         let found = self.in_parent(parent, directory, |parent, directory| {
             let found = parent.resolve(directory, name)?;
+            // A name that the parent has settled is not looked up in its base.
+            if let Some(node) = found.filter(|_| parent.is_settled(directory, name)) {
+                parent.follow_base(node)?;
+            }
             let is_outdated = parent.is_outdated_for_child(directory, name);
             Ok((found.map(|node| parent.stat_for_child(node)).transpose()?, is_outdated))
         })?;
@@ -132,9 +138,15 @@ impl View {
     pub(super) fn base_version(&self, id: NodeId) -> Result<Option<Version>> {
         let Some(origin) = &self.changes[id].origin else { return Ok(None) };
         if let Some(parent) = &self.parent {
+            let is_stored = self.family == self.tid;
             let version = self.in_parent(parent, id, |parent, below| {
                 let is_same = parent.changes[below].attributes.same_contents(&origin.attributes);
-                if is_same { parent.version(below) } else { Ok(None) }
+                match if is_same { parent.version(below)? } else { None } {
+                    None if is_same && is_stored && parent.is_own(below) => {
+                        Err(parent.incomplete(below))
+                    }
+                    version => Ok(version),
+                }
             });
             return Ok(version?.flatten());
         }
@@ -143,6 +155,18 @@ impl View {
         let is_same = stat.attributes.same_contents(&origin.attributes);
         Ok(is_same
             .then(|| Version::of(self.shared.readers.open(file, &stat), stat.attributes.size)))
+    }
+
+    /// Stored work needs the base for a file that it has changed, and another command would too.
+    fn incomplete(&self, id: NodeId) -> Stop {
+        let (path, work) = (show_path(&self.changes.shown_base_path(id)), self.tid);
+        let message = format!(
+            "{path} was changed both in transaction {work} and outside, and there is no full copy \
+             of the version that it changed\n\
+             `txn commit --force {work}` makes its changes to what is there now, \
+             `txn abort {work}` drops them"
+        );
+        Stop::Doom(Errno::IO, Failure::fault(message))
     }
 
     /// Opens the real file of `id`, unless there is none: it is new, or the volume has lost it.

@@ -8,7 +8,7 @@ use libtx::Failure;
 use libtx::text::show_path;
 
 use super::claims::conflict;
-use super::{Result, Stop, View};
+use super::{Caller, Result, Stop, View};
 use crate::changes::{Contents, NodeId, Watch};
 use crate::disk::{self, Errno, Handle, OFlags};
 use crate::readers::{Version, slice};
@@ -22,8 +22,8 @@ const MAX_COPIED_BYTES: u64 = 1 << 20;
 const SEEK_EXTENTS: usize = 16;
 
 impl View {
-    /// `drops_privileges` says that a truncation clears the setuid and setgid bits.
-    pub fn open(&mut self, node: NodeId, flags: OFlags, drops_privileges: bool) -> Result<u64> {
+    /// `drops` is the caller, here and below, if its changes clear the setuid and setgid bits.
+    pub fn open(&mut self, node: NodeId, flags: OFlags, drops: Option<Caller>) -> Result<u64> {
         let (reads, writes) = (!flags.contains(OFlags::WRONLY), is_for_writing(flags));
         let truncates = flags.contains(OFlags::TRUNC);
         if reads {
@@ -37,7 +37,7 @@ impl View {
             self.claim(node)?;
         }
         if truncates {
-            self.truncate(node, 0, drops_privileges)?;
+            self.truncate(node, 0, drops)?;
         }
         if reads && !self.contents(node)?.is_whole() || !self.is_own(node) {
             self.open_base(node)?;
@@ -155,14 +155,26 @@ impl View {
         Stop::Doom(Errno::IO, Failure::conflict(message))
     }
 
-    pub fn write(&mut self, node: NodeId, offset: u64, bytes: &[u8], drops: bool) -> Result<()> {
+    pub fn write(
+        &mut self,
+        node: NodeId,
+        offset: u64,
+        bytes: &[u8],
+        drops: Option<Caller>,
+    ) -> Result<()> {
         let range = offset..offset + bytes.len() as u64;
         self.edit(node, range.end, drops, |staged| staged.write_at(bytes, offset))?;
         self.note_written(node, range)
     }
 
     /// A write to the end of the file, which the kernel takes to be at `offset`.
-    pub fn append(&mut self, node: NodeId, offset: u64, bytes: &[u8], drops: bool) -> Result<()> {
+    pub fn append(
+        &mut self,
+        node: NodeId,
+        offset: u64,
+        bytes: &[u8],
+        drops: Option<Caller>,
+    ) -> Result<()> {
         let size = self.changes[node].attributes.size;
         self.write(node, if self.is_resized(node) { size } else { offset }, bytes, drops)
     }
@@ -182,7 +194,7 @@ impl View {
             _ => return Err(Errno::NOTSUP.into()),
         };
         let size = self.changes[node].attributes.size.max(if keeps_size { 0 } else { range.end });
-        self.edit(node, size, false, |staged| {
+        self.edit(node, size, None, |staged| {
             if zeroes {
                 staged.punch(range.clone())?;
             }
@@ -197,7 +209,12 @@ impl View {
         if zeroes { self.note_written(node, range) } else { Ok(()) }
     }
 
-    pub(super) fn truncate(&mut self, node: NodeId, size: u64, drops: bool) -> Result<()> {
+    pub(super) fn truncate(
+        &mut self,
+        node: NodeId,
+        size: u64,
+        drops: Option<Caller>,
+    ) -> Result<()> {
         self.claim(node)?;
         let contents = self.contents_mut(node)?;
         contents.kept_bytes = contents.kept_bytes.min(size);
@@ -217,7 +234,7 @@ impl View {
         &mut self,
         node: NodeId,
         least_size: u64,
-        drops_privileges: bool,
+        drops: Option<Caller>,
         change: impl FnOnce(&Handle) -> disk::Result<()>,
     ) -> Result<()> {
         self.claim(node)?;
@@ -231,12 +248,12 @@ impl View {
             Err(Errno::FBIG) if staged.set_size(size).is_ok() => return Err(Errno::FBIG.into()),
             Err(errno) => return Err(self.staging_failed(errno)),
         }
-        self.note_edit(node, drops_privileges)
+        self.note_edit(node, drops)
     }
 
-    fn note_edit(&mut self, node: NodeId, drops_privileges: bool) -> Result<()> {
-        if drops_privileges {
-            self.drop_setid_bits(node);
+    fn note_edit(&mut self, node: NodeId, drops: Option<Caller>) -> Result<()> {
+        if let Some(caller) = drops {
+            self.drop_setid_bits(node, caller);
         }
         self.drop_capabilities(node)?;
         let now = self.now()?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::base::mark;
-use super::{Live, Result, Shown, Stop, View};
+use super::{Live, Result, Shown, Stop, View, acl};
 use crate::changes::{Body, Entry, Node, NodeId, Place, Watch};
 use crate::disk::{Errno, Kind, Listed, Name, Stat};
 use crate::locks::Key;
@@ -101,7 +101,7 @@ impl View {
     }
 
     pub(super) fn follow_base(&mut self, node: NodeId) -> Result<()> {
-        if self.follows_base_in_place(node)
+        if self.follows_access(node)
             && let Some(stat) = self.base_stat(node)?
         {
             self.refresh(node, &stat);
@@ -114,7 +114,7 @@ impl View {
         attributes.blocks = self.blocks(id)?;
         (attributes.uid, attributes.gid) = self.shown_ids(id);
         let node = &self.changes[id];
-        let own = node.is_new() || node.is_edited();
+        let own = node.is_new() || (node.is_edited() && !self.follows_access(id));
         let lifetime = if own { OWN_LIFETIME } else { BASE_LIFETIME };
         let lifetime = if self.follows { Duration::ZERO } else { lifetime };
         Ok(Shown { node: id, inode: self.inode(id), attributes, lifetime })
@@ -290,24 +290,37 @@ impl View {
         }
     }
 
-    /// A directory stays one node while others change it, until this transaction does.
-    fn follows_base_in_place(&self, id: NodeId) -> bool {
+    /// A directory stays one node while others change it, and takes their mode and owner until this
+    /// transaction sets its own.
+    fn follows_access(&self, id: NodeId) -> bool {
         let node = &self.changes[id];
         let removed = node.attributes.links == 0;
-        node.kind() == Kind::Directory && !node.is_new() && !node.is_edited() && !removed
+        let is_set = node.edited.mode || node.edited.owner || node.xattrs.contains_key(acl::ACCESS);
+        node.kind() == Kind::Directory && !node.is_new() && !is_set && !removed
     }
 
     fn refresh(&mut self, id: NodeId, stat: &Stat) {
-        if !self.follows_base_in_place(id) {
+        if !self.follows_access(id) {
             return;
         }
         let node = &mut self.changes[id];
-        let Some(origin) = &mut node.origin else { return };
-        if origin.identity == stat.identity && !origin.attributes.same_version(&stat.attributes) {
-            (origin.attributes, node.attributes) = (stat.attributes, stat.attributes);
-            self.live(id).default_acl = None;
-            self.learn(id, stat);
+        let is_edited = node.is_edited();
+        let Some(origin) = node.origin.as_mut().filter(|origin| origin.identity == stat.identity)
+        else {
+            return;
+        };
+        let found = stat.attributes;
+        if is_edited && !origin.attributes.same_access(&found) {
+            for own in [&mut origin.attributes, &mut node.attributes] {
+                (own.mode, own.uid, own.gid) = (found.mode, found.uid, found.gid);
+            }
+        } else if !is_edited && !origin.attributes.same_version(&found) {
+            (origin.attributes, node.attributes) = (found, found);
+        } else {
+            return;
         }
+        self.live(id).default_acl = None;
+        self.learn(id, stat);
     }
 
     /// The entries of `directory`, without `.` and `..`.

@@ -17,6 +17,7 @@ mod inspect;
 mod limit;
 mod lookup;
 mod names;
+mod privileges;
 mod reads;
 mod xattrs;
 
@@ -33,6 +34,7 @@ pub use attributes::{NewTime, SetAttributes};
 pub use base::SharedView;
 pub use lookup::Found;
 pub use names::{Creation, Rename};
+pub use privileges::Caller;
 pub use xattrs::CAPABILITIES;
 
 use crate::Shared;
@@ -130,6 +132,8 @@ struct Live {
     writers: u32,
     /// A child changed its size while it was open for writing, so the kernel's may be wrong.
     resized: bool,
+    /// They were just removed, which may be the kernel's first step towards a write.
+    lost_capabilities: bool,
     /// How many names have been found for it.
     entries: u32,
     /// These two are kept while the file is open.
