@@ -212,11 +212,10 @@ fn a_terminal_gets_colours_a_pager_and_nothing_raw() {
 #[test]
 fn the_patch_of_random_calls_applies() {
     let sandbox = Sandbox::new();
-    for seed in random::seeds() {
-        let (setup, script) = random::scripts(seed);
+    random::with_scripts(&sandbox, |setup, script| {
         // A patch cannot reach a file's other names, so those that exist beforehand are split.
         let split = r#"find . -type d -exec chmod u+w {} +
             find . -type f -links +1 -exec sh -c 'cp -p $0 split && mv -f split $0' {} \;"#;
-        check_in(&sandbox, &format!("{setup}{split}"), &script);
-    }
+        check_in(&sandbox, &format!("{setup}{split}"), script);
+    });
 }

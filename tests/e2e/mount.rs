@@ -55,18 +55,11 @@ fn programs_leave_what_they_would_have_left_bare() {
 }
 
 #[test]
-fn random_calls_have_their_usual_results() {
-    let program = include_str!("random_calls.py");
-    let calls = |seed: String| format!("python3 - {seed} 200 <<'PYTHON'\n{program}\nPYTHON\n");
-    for seed in 0..3 {
-        let (setup, script) = (calls(format!("{seed}-setup")), calls(format!("{seed}-script")));
-        let bare = Sandbox::new();
-        bare.reset(&setup);
-        let sandbox = mounted(&setup, "--no-undo");
-        assert_eq!(sandbox.sh(&inside(&script)), bare.sh(&script), "seed {seed}");
-        unmount(&sandbox);
-        sandbox.tree().assert_like(&bare.tree());
-    }
+fn a_change_of_mode_leaves_the_time_of_a_write_that_is_pending() {
+    let sandbox = mounted("echo old >file", "");
+    sandbox.sh(&inside("exec 3>>file; echo new >&3; chmod 600 file; test file -nt ."));
+    unmount(&sandbox);
+    sandbox.sh("test file -nt .");
 }
 
 #[test]

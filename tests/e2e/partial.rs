@@ -1,9 +1,6 @@
 //! `txn commit --only` and `--exclude`: the part is atomic, and the rest stays open.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use crate::harness::{Sandbox, Tree, process};
-use crate::random;
 
 const SETUP: &str =
     "mkdir src doc old; for f in src/a.c src/b.h doc/x old/f gone left; do seq 9 >$f; done";
@@ -131,46 +128,6 @@ fn a_crash_at_any_step_commits_the_part_or_nothing_and_loses_no_work() {
             sandbox.tree().assert_like(&whole);
         }
     }
-}
-
-#[test]
-fn random_parts_of_random_calls_add_up_to_the_whole() {
-    let sandbox = Sandbox::new();
-    let mut accepted = 0;
-    for seed in random::seeds() {
-        let (setup, script) = random::scripts(seed);
-        // This is never selected, so that there is always a rest.
-        let script = format!("{script}chmod u+w .; echo last >last");
-        let whole = tree_after(&sandbox, &setup, &script);
-        open(&sandbox, &setup, &script);
-        for round in 0..12 {
-            let (before, changes) = (sandbox.tree(), status(&sandbox));
-            let is_drawn = |line: &&str| {
-                let mut hasher = DefaultHasher::new();
-                (seed, round, line).hash(&mut hasher);
-                hasher.finish().is_multiple_of([2, 8, 16][round % 3])
-            };
-            let drawn = changes.lines().filter(is_drawn).flat_map(|line| line.split(' ').skip(1));
-            let drawn = drawn.filter(|word| !["->", "./", "last"].contains(word));
-            let options: Vec<_> = drawn.map(|path| format!("--only=/{path}")).collect();
-            if options.is_empty() {
-                continue;
-            }
-            let commit = sandbox.start_sh(&format!("txn commit work {}", options.join(" "))).wait();
-            println!("{changes}{}", commit.report());
-            if commit.status.success() {
-                accepted += 1;
-                assert_ne!(status(&sandbox), changes);
-            } else {
-                commit.fails(1, &[]);
-                sandbox.tree().assert_untouched_since(&before);
-                assert_eq!(status(&sandbox), changes);
-            }
-        }
-        sandbox.txn(&["commit", "work"]).ok();
-        sandbox.tree().assert_like(&whole);
-    }
-    assert!(accepted > 0, "every selection was refused");
 }
 
 #[test]

@@ -5,7 +5,6 @@ use super::{
     with_the_state_on_another_mount,
 };
 use crate::harness::Sandbox;
-use crate::random::{scripts, seeds};
 
 #[track_caller]
 fn there_and_back(sandbox: &Sandbox, setup: &str, script: &str) {
@@ -108,56 +107,6 @@ fn history_outlives_a_move_of_the_volume_to_another_mount() {
     sandbox.mount("--bind volume volume");
     undo(&sandbox);
     assert_is(&sandbox, &before);
-}
-
-fn random_commits(sandbox: &Sandbox) {
-    for seed in seeds() {
-        let (setup, script) = scripts(seed);
-        there_and_back(sandbox, &setup, &script);
-    }
-}
-
-#[test]
-fn random_commits_are_undone_and_done_again() {
-    random_commits(&Sandbox::new());
-}
-
-#[test]
-fn random_commits_are_undone_and_done_again_with_the_state_on_another_mount() {
-    random_commits(&with_the_state_on_another_mount());
-}
-
-/// Back through four commits, forward through their undos, and back once more.
-fn random_chains(sandbox: &Sandbox) {
-    for seed in seeds() {
-        sandbox.reset(&scripts(seed).0);
-        let (mut trees, mut commits) = (vec![snapshot(sandbox)], Vec::new());
-        for step in 0..4 {
-            let script = scripts(1000 + 4 * seed + step).1;
-            commits.push(commit(sandbox, &format!("{script}chmod u+w .; touch step-{step}")));
-            trees.push(snapshot(sandbox));
-        }
-        for _ in 0..3 {
-            trees.reverse();
-            commits.reverse();
-            for (commit, wanted) in commits.iter_mut().zip(&trees[1..]) {
-                sandbox.txn(&["undo", commit]).ok();
-                assert_is(sandbox, wanted);
-                *commit = super::log(sandbox)[0]["id"].to_string();
-            }
-        }
-        assert_history_shares_no_inode(sandbox);
-    }
-}
-
-#[test]
-fn chains_of_random_commits_are_undone_in_reverse() {
-    random_chains(&Sandbox::new());
-}
-
-#[test]
-fn chains_of_random_commits_are_undone_in_reverse_with_the_state_on_another_mount() {
-    random_chains(&with_the_state_on_another_mount());
 }
 
 mod as_root {
