@@ -99,3 +99,10 @@ fn a_half_applied_commit_is_not_dropped_unless_forced_and_finishes_once_the_clas
     sandbox.txn(&["recover"]).ok();
     assert_eq!(sandbox.sh("cat a c"), "old\nnew\nnew\n");
 }
+
+#[test]
+fn force_keeps_what_was_appended_outside_to_a_large_file_that_was_edited_in_place() {
+    let sandbox = kept("printf A 1<>large; echo in >>large", "echo one two >>large");
+    force(&sandbox, "commit").ok();
+    assert_eq!(sandbox.sh("head -n 1 large; tail -n 3 large"), "A\n400000\nin\n two\n");
+}

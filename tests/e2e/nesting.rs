@@ -262,3 +262,12 @@ fn top_gets_the_signals_of_its_proxy_and_outlives_it() {
         assert_eq!(sandbox.sh("ls"), "late\nsignalled\n");
     }
 }
+
+#[test]
+fn a_parents_descriptor_reads_what_a_child_wrote_before_it_removed_the_file() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo old >existing");
+    let script = "echo own >new; exec 3<existing 4<new
+        child 'echo more | tee -a existing >>new; rm existing new'; cat <&3; cat <&4";
+    assert_eq!(start(&sandbox, script).wait().ok(), "old\nmore\nown\nmore\n");
+}

@@ -143,3 +143,13 @@ fn braces_are_plain_a_negation_yields_to_later_patterns_and_each_idle_exclude_is
     said.fails(0, &["--exclude matches no change: mistyped"]);
     assert_eq!(sandbox.sh("LC_ALL=C ls | xargs"), "a b y{ {a,b} {{x}}\n");
 }
+
+#[test]
+fn a_directory_in_which_a_file_came_and_went_goes_with_the_part_around_it() {
+    let sandbox = Sandbox::new();
+    let script = "for top in part rest; do touch $top/{new,sub/brief}; rm $top/sub/brief; done";
+    open(&sandbox, "mkdir -p part/sub rest/sub", script);
+    sandbox.txn(&["commit", "work", "--only", "part"]).ok();
+    assert_eq!(sandbox.sh("find . -name sub -newer ."), "./part/sub\n");
+    sandbox.run(&["--lock-wait", "0"], "mv part moved").ok();
+}

@@ -62,6 +62,20 @@ def is_in(path, scopes):
     return any(f"{path}/".startswith(f"{scope}/") for scope in scopes)
 
 
+def is_directory(path):
+    return stat.S_ISDIR(os.lstat(path).st_mode)
+
+
+def has_all_names(directory):
+    """Whether all that is below it can be reached, and has no other name elsewhere."""
+    found = dict(walk(directory))
+    files = [at for at in found.values() if not stat.S_ISDIR(at.st_mode)]
+    names = Counter(at.st_ino for at in files)
+    directories = filter(is_directory, [directory, *found])
+    is_visible = all(os.access(path, os.R_OK | os.X_OK) for path in directories)
+    return is_visible and all(names[at.st_ino] == at.st_nlink for at in files)
+
+
 def require(condition, complaint):
     if not condition:
         sys.exit(complaint)
@@ -140,17 +154,8 @@ class History:
 
     def free_scopes(self):
         """The directories that can be scopes in the plain directory as it is."""
-        for name in sorted(os.listdir()):
-            scope = f"./{name}"
-            if not stat.S_ISDIR(os.lstat(scope).st_mode):
-                continue
-            found = dict(walk(scope))
-            directories = [scope, *(path for path in found if stat.S_ISDIR(found[path].st_mode))]
-            files = [at for at in found.values() if not stat.S_ISDIR(at.st_mode)]
-            names = Counter(at.st_ino for at in files)
-            is_visible = all(os.access(path, os.R_OK | os.X_OK) for path in directories)
-            if is_visible and all(names[at.st_ino] == at.st_nlink for at in files):
-                yield scope
+        scopes = [f"./{name}" for name in sorted(os.listdir())]
+        return [scope for scope in scopes if is_directory(scope) and has_all_names(scope)]
 
     def scope_beside_work(self):
         """One in which a command that is not part of the open work meets none of its locks."""
@@ -200,17 +205,15 @@ class History:
         return Batch(scope, self.plain.events[start:])
 
     def mounted_batch(self, options, scope):
+        # A mount commits a file only under a name that it has seen, so it is shown all of them.
+        if not has_all_names(scope):
+            raise NoChoice
         self.txn("mount", ".", self.mount_point, *options)
-        try:
-            kinds = ALL | {"tmpfile": 0}
-            count = self.one(5, 20)
-            return self.batch([], scope, 0, self.mount_point, MAX_DEPTH, kinds, count)
-        except BaseException:
-            subprocess.run(["fusermount3", "-uz", self.mount_point])
-            raise
-        finally:
-            if not sys.exc_info()[0]:
-                self.txn("unmount", self.mount_point)
+        list(walk(self.mount_point))
+        kinds, count = ALL | {"tmpfile": 0}, self.one(5, 20)
+        batch = self.batch([], scope, 0, self.mount_point, MAX_DEPTH, kinds, count)
+        self.txn("unmount", self.mount_point)
+        return batch
 
     # Commits
 
@@ -270,7 +273,7 @@ class History:
 
     def scope_in_work(self):
         self.model(self.committed + (self.work or []))
-        scopes = list(self.free_scopes())
+        scopes = self.free_scopes()
         return self.one(*scopes) if scopes and self.chance.random() < 0.6 else WHOLE
 
     def begin(self):

@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::path::Path;
 
-use libtx::services::fs::ChangeKind;
+use libtx::services::fs::{Change, ChangeKind};
 use libtx::text::show_path;
 use serde::{Deserialize, Serialize};
 
@@ -109,11 +109,32 @@ impl ChangeSet {
                 "that would split {what}: {taken} is selected and {left} is not; select both or neither"
             ));
         }
-        Ok(self
-            .nodes()
-            .map(|(id, _)| id)
-            .filter(|&id| taken.contains_key(&groups.find(id)))
-            .collect())
+        let all = self.nodes().map(|(id, _)| id);
+        let mut chosen = all.filter(|&id| taken.contains_key(&groups.find(id))).collect();
+        self.add_unlisted(&items, &mut chosen);
+        Ok(chosen)
+    }
+
+    /// No path selects an edit that is not listed, such as the time of a directory in which a file
+    /// came and went. It goes if all does in the nearest subdirectory around it that has changes.
+    fn add_unlisted(&self, items: &[(Change, NodeId)], chosen: &mut HashSet<NodeId>) {
+        let mut all_go: HashMap<&Path, bool> = HashMap::new();
+        for (change, id) in items {
+            let from =
+                if let ChangeKind::Renamed { from } = &change.kind { Some(from) } else { None };
+            let paths = from.into_iter().chain([&change.path]).map(Path::new);
+            for above in paths.flat_map(Path::ancestors) {
+                *all_go.entry(above).or_insert(true) &= chosen.contains(id);
+            }
+        }
+        let listed: HashSet<NodeId> = items.iter().map(|(_, id)| *id).collect();
+        for (id, node) in self.edited_nodes().filter(|(id, _)| !listed.contains(id)) {
+            let (path, root) = (self.shown_path(id), Path::new(&self.volumes[node.volume].path));
+            let mut around = path.ancestors().take_while(|&above| above != root);
+            if around.find_map(|above| all_go.get(above)) == Some(&true) {
+                chosen.insert(id);
+            }
+        }
     }
 
     /// A directory cannot be removed while it holds something whose removal is not chosen.

@@ -162,6 +162,8 @@ impl Rebase<'_> {
             origin.identity == stat.identity && origin.attributes.same_contents(&stat.attributes);
         let links =
             (node.attributes.links + stat.attributes.links).saturating_sub(origin.attributes.links);
+        let (old_size, size, real_size) =
+            (origin.attributes.size, node.attributes.size, stat.attributes.size);
         (origin.identity, origin.attributes) = (stat.identity, stat.attributes);
         let (rewritten, named) = (node.edited.contents, node.attributes.links > 0);
         if stat.identity.kind != Kind::Directory {
@@ -174,6 +176,12 @@ impl Rebase<'_> {
             }
             Some(contents) if contents.kept_bytes > stat.attributes.size => {
                 return Err(self.incomplete(id));
+            }
+            // The transaction cut nothing off, so what was appended outside beyond its end stays.
+            Some(contents) if contents.kept_bytes == old_size && real_size > size => {
+                contents.written.insert(old_size..size);
+                contents.kept_bytes = real_size;
+                node.attributes.size = real_size;
             }
             _ => {}
         }

@@ -138,8 +138,9 @@ impl View {
         };
         for (id, node) in child.nodes().filter(|(_, node)| !is_untouched(node)) {
             let own = matching.0[&id];
-            if let Some(contents) =
-                node.contents().filter(|_| node.edited.contents && node.attributes.links > 0)
+            // The parent may still have a file open that the child has removed.
+            let is_reachable = node.attributes.links > 0 || self.is(own, |live| live.lookups > 0);
+            if let Some(contents) = node.contents().filter(|_| node.edited.contents && is_reachable)
             {
                 self.absorb_contents(
                     own,
