@@ -1,6 +1,10 @@
 //! `kill -9` of each process at each step of commit: all or nothing, as `txn run` said, with no
 //! lock, process or mount left behind.
 
+use std::mem::MaybeUninit;
+
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+
 use crate::harness::{Finished, Job, Pause, Sandbox, Tree, process};
 
 const SETUP: &str = "
@@ -232,4 +236,28 @@ fn recover_waits_for_a_prepare_that_has_outlived_its_manager() {
     recovery.wait().ok();
     assert!(!scene.is_committed());
     scene.check(&run, Expect::Nothing);
+}
+
+/// Otherwise a power cut in an upgrade could leave a machine that cannot boot to recover.
+#[test]
+fn a_link_to_a_library_leads_somewhere_at_every_step_of_an_upgrade_and_its_undo() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo 1 >lib.1; ln -s lib.1 lib");
+    let watcher = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
+    let kinds = WatchFlags::MOVE | WatchFlags::CREATE | WatchFlags::DELETE;
+    inotify::add_watch(&watcher, sandbox.path("volume"), kinds).unwrap();
+    let steps = || {
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let (mut reader, mut steps) = (inotify::Reader::new(&watcher, &mut buffer), Vec::new());
+        while let Ok(event) = reader.next() {
+            let appears = event.events().intersects(ReadFlags::MOVED_TO | ReadFlags::CREATE);
+            let name = event.file_name().unwrap().to_str().unwrap();
+            steps.push(format!("{}{name}", if appears { '+' } else { '-' }));
+        }
+        steps
+    };
+    sandbox.run(&[], "rm lib lib.1; ln -s lib.2 lib; echo 2 >lib.2").ok();
+    assert_eq!(steps(), ["+lib.2", "+lib", "-lib.1"]);
+    sandbox.txn(&["undo"]).ok();
+    assert_eq!(steps(), ["+lib.1", "+lib", "-lib.2"]);
 }

@@ -6,6 +6,7 @@ use std::collections::{HashMap, HashSet};
 use libtx::services::fs::Phase;
 use libtx::{Failure, pause};
 
+use super::order::{self, Removal};
 use super::plan::{Move, ObjectId, Plan, Role, Root, Source, Spot};
 use super::survey::{self, Expect, Progress};
 use super::tree::{Occupant, Tree};
@@ -67,8 +68,10 @@ pub fn apply(
     steps.widen()?;
     steps.edit_files()?;
     pause::point("fs-edited");
-    if let Some(directory) = directory.filter(|_| !plan.history.moved.is_empty()) {
-        stow::stow(&mut steps.tree, directory);
+    let (in_the_way, last) = order::removals(plan);
+    let record = directory.filter(|_| !plan.history.moved.is_empty());
+    if let Some(directory) = record {
+        stow::stow(&mut steps.tree, directory, &in_the_way);
         if !plan.rearranged().iter().any(|&id| plan.roots.contains(&(Root::Work, id))) {
             steps
                 .syncer
@@ -77,10 +80,12 @@ pub fn apply(
         }
     }
     pause::point("fs-stowed");
-    steps.detach()?;
+    steps.detach(&in_the_way)?;
     pause::point("fs-detached");
     history::take_out_copies(&plan.history, &state, &mut steps.syncer)?;
-    plan.moves.iter().try_for_each(|step| steps.attach(step))?;
+    order::arrivals(&steps.tree).into_iter().try_for_each(|step| steps.attach(step))?;
+    record.into_iter().for_each(|directory| stow::stow(&mut steps.tree, directory, &last));
+    steps.remove_all(&last, &HashSet::new())?;
     pause::point("fs-attached");
     steps.open_for_sync()?;
     steps.finish_directories()?;
@@ -203,8 +208,8 @@ impl<'a> Steps<'a> {
         at_once.finish()
     }
 
-    /// Takes everything away from the names that it loses, unless a rename will do that.
-    fn detach(&mut self) -> Result<(), Failure> {
+    /// Takes what moves from its old name, and frees the names that are needed unless a rename will.
+    fn detach(&mut self, in_the_way: &[&'a Removal]) -> Result<(), Failure> {
         let plan = self.tree.plan;
         let at_source = |tree: &Tree, step| survey::progress(tree, step) == Progress::AtSource;
         for step in &plan.moves {
@@ -221,7 +226,7 @@ impl<'a> Steps<'a> {
             .collect();
         let replaces = |step: &Move| is_file(step.object) && removed_files.contains(&step.to);
         let mut replaced = HashSet::new();
-        for step in &plan.moves {
+        for step in order::arrivals(&self.tree) {
             if let (Source::Rename(from), true) = (&step.source, at_source(&self.tree, step)) {
                 let direct = self.can_go_directly(step, replaces(step));
                 let to = if direct { &step.to } else { &step.hold };
@@ -231,7 +236,16 @@ impl<'a> Steps<'a> {
                 replaced.insert(&step.to);
             }
         }
-        for (spot, object) in &plan.removals {
+        self.remove_all(in_the_way, &replaced)
+    }
+
+    fn remove_all(
+        &mut self,
+        removals: &[&'a Removal],
+        replaced: &HashSet<&Spot>,
+    ) -> Result<(), Failure> {
+        let plan = self.tree.plan;
+        for (spot, object) in removals {
             progress::step();
             if self.tree.has(spot, *object) && !replaced.contains(spot) {
                 self.remove(spot, plan[*object].kind)

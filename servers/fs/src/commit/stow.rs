@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::order::Removal;
 use super::plan::Spot;
 use super::tree::Tree;
 use crate::changes::NodeId;
@@ -9,11 +10,11 @@ use crate::disk::{self, Errno, Handle};
 use crate::{history, progress};
 
 /// A file that cannot be moved is left to be removed, and history then finds it missing.
-pub fn stow(tree: &mut Tree, work: &Handle) {
+pub fn stow(tree: &mut Tree, work: &Handle, removals: &[&Removal]) {
     let plan = tree.plan;
     let moved: HashSet<NodeId> = plan.history.moved.iter().copied().collect();
     let replaced: HashSet<&Spot> = plan.moves.iter().map(|step| &step.to).collect();
-    for (spot, object) in &plan.removals {
+    for (spot, object) in removals {
         let Some(node) = plan[*object].node().filter(|node| moved.contains(node)) else { continue };
         if !tree.has(spot, *object) {
             continue;
