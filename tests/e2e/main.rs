@@ -36,6 +36,7 @@ mod review;
 mod rivals;
 mod shell_scripts;
 mod shell_terminal;
+mod system;
 mod terminal;
 mod tour;
 mod undo;

@@ -10,7 +10,7 @@ use super::order::{self, Removal};
 use super::plan::{Move, ObjectId, Plan, Role, Root, Source, Spot};
 use super::survey::{self, Expect, Progress};
 use super::tree::{Occupant, Tree};
-use super::{describe_clashes, edit, force, kept, stow};
+use super::{describe_clashes, edit, force, kept, memory, stow};
 use crate::changes::NodeId;
 use crate::disk::{self, Handle, Kind, Syncer, Time};
 use crate::state::{Work, staged_node};
@@ -33,6 +33,7 @@ pub fn apply(
     shared: &Shared,
     attempt: &mut Attempt,
 ) -> Result<(), Failure> {
+    let plan = &*memory::what_remains(plan);
     let _metered = shared.progress.start(work.tid);
     let state = work.state.clone();
     let directory = work.existing().map_err(|errno| state.failure("open", errno))?;
@@ -110,6 +111,7 @@ fn count_steps(plan: &Plan) -> usize {
 
 /// Whether anything suggests that a step of the plan has been taken.
 pub fn has_begun(plan: &Plan, work: &Work) -> Result<bool, Failure> {
+    let plan = &*memory::what_remains(plan);
     let tree = Tree::find(plan, &work.path(), Attempt::Again)?;
     let moved = plan.moves.iter().any(|step| {
         let start =

@@ -11,6 +11,7 @@ use libtx::text::show_path;
 use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
 
+use super::memory::Boot;
 use super::plan::{ObjectId, Plan, Role, Root};
 use super::planner::{HOLD_PREFIX, Site};
 use crate::changes::{ChangeSet, NodeId, join};
@@ -28,6 +29,8 @@ struct Hidden {
     host: Vec<u8>,
     host_identity: Identity,
     name: Name,
+    /// If it is in memory, the boot with which it ends.
+    lasts_for: Option<Boot>,
 }
 
 /// See [`ChooseSite`](super::planner::ChooseSite). If no site will do, making this one says why.
@@ -90,7 +93,9 @@ pub fn create(
         let host = &plan[spot.directory];
         let (Some(node), Some(host_identity)) = (host.node(), host.identity) else { continue };
         let volume = changes.volumes[changes[node].volume].path.clone();
+        let in_memory = plan.in_memory.iter().find(|(path, _)| *path == volume);
         list.push(Hidden {
+            lasts_for: in_memory.map(|(_, boot)| boot.clone()),
             volume,
             host: changes.base_path(node),
             host_identity,
@@ -132,7 +137,8 @@ pub fn remove_hidden(work: &Work, directory: &Handle) -> Result<(), Failure> {
     };
     let list: Vec<Hidden> = format::decode(&bytes)
         .map_err(|why| Failure::fault(format!("{} {why}", show_path(&join(&work.path(), LIST)))))?;
-    for hidden in list {
+    for hidden in list.iter().filter(|hidden| !hidden.lasts_for.as_ref().is_some_and(Boot::is_over))
+    {
         let path = join(&hidden.host_path(), &hidden.name);
         hidden.remove().map_err(|errno| disk::failure("remove", &path, errno))?;
     }

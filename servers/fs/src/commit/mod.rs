@@ -10,6 +10,7 @@ mod check;
 mod edit;
 mod force;
 pub mod kept;
+mod memory;
 mod order;
 mod plan;
 mod planner;

@@ -12,6 +12,7 @@ use libtx::Tid;
 use libtx::services::fs::{Change, ChangeKind};
 use serde::{Deserialize, Serialize};
 
+use super::memory::Boot;
 use crate::changes::{Contents, Map, NodeId, XattrEdit, join};
 use crate::disk::{Attributes, Identity, Kind, Name, Time};
 use crate::history::Ticket;
@@ -23,6 +24,8 @@ pub struct ObjectId(pub usize);
 pub struct Plan {
     pub objects: Vec<Object>,
     pub roots: Vec<(Root, ObjectId)>,
+    /// The volumes that a reboot takes.
+    pub in_memory: Vec<(OsString, Boot)>,
     /// Objects that stay where they are.
     pub fixed: Vec<(Spot, ObjectId)>,
     /// Outermost destination first.

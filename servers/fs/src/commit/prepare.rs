@@ -11,7 +11,7 @@ pub use super::check::Ballast;
 use super::plan::{ObjectId, Plan, Role, Root};
 use super::survey::{self, Expect};
 use super::tree::Tree;
-use super::{Attempt, areas, build, check, edit, planner};
+use super::{Attempt, areas, build, check, edit, memory, planner};
 use crate::changes::{ChangeSet, join};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Syncer};
 use crate::history::{self, Intent};
@@ -60,6 +60,7 @@ pub fn prepare(
     check_no_aliases(changes)?;
     let site = |near, group| areas::choose_site(changes, &home, near, group);
     let mut plan = planner::plan(changes, work.tid, intent.record_volume, &site);
+    plan.in_memory = memory::volumes(&plan);
     let mut syncer = Syncer::default();
 
     let mut tree = validate(&plan, &work.path(), shared)?;
