@@ -28,6 +28,7 @@ pub fn run(name: &str) -> Result<u8> {
         _ => return Err(Failure::mistake(format!("a node has no part called {name:?}")).into()),
     };
     show_in_process_lists(name);
+    set_up_allocator();
     let node = Node::from_env()?;
     let Some(connection) = node.connect_if_running()? else { return Err(Error::Disconnected) };
     serve(&connection, node.home()).map(|()| 0).map_err(|error| {
@@ -36,6 +37,17 @@ pub fn run(name: &str) -> Result<u8> {
         connection.post(&ToBroker::Broken { reason: reason.clone() }).ok();
         Failure::fault(format!("the {name} server failed: {reason}")).into()
     })
+}
+
+/// With one heap, a commit reuses the memory that the view's thread has freed. A large allocation is
+/// a mapping, which grows without being copied and goes back to the system when it is freed.
+fn set_up_allocator() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these only set parameters, before there is a second thread.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 256 * 1024);
+    }
 }
 
 /// Started as `/proc/self/exe`, a server would be called `exe`.

@@ -34,6 +34,7 @@ mod random;
 mod retrying;
 mod review;
 mod rivals;
+mod scale;
 mod shell_scripts;
 mod shell_terminal;
 mod system;

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::Counters;
-use crate::{Connection, Result, Tid, bulk, wire};
+use crate::{Connection, Error, Failure, Refusal, Result, Tid, bulk, wire};
 
 pub const NAME: &str = "fs";
 
@@ -230,7 +230,15 @@ pub fn attach(
     attachment: Attachment,
     channels: &[BorrowedFd],
 ) -> Result<()> {
-    connection.send(NAME, Some(tid), &Request::Attach(attachment), channels)?.wait()
+    let volumes = attachment.volumes.len();
+    match connection.send(NAME, Some(tid), &Request::Attach(attachment), channels) {
+        Err(Error::Refused(refusal @ Refusal::TooLarge)) => {
+            Err(Error::Failed(Failure::mistake(format!(
+                "cannot name {volumes} volumes, as {refusal}: cover a directory that holds them instead"
+            ))))
+        }
+        sent => sent?.wait(),
+    }
 }
 
 /// Serves `directory`, which lies in the attachment's volumes, as the root of `channel` for as long

@@ -160,6 +160,14 @@ impl ChangeSet {
         copy
     }
 
+    /// For a change set that is complete.
+    pub fn shrink_to_fit(&mut self) {
+        for id in self.nodes.ids() {
+            let directory = self.nodes.get_mut(id).and_then(Node::directory_mut);
+            directory.into_iter().for_each(|own| own.entries.shrink_to_fit());
+        }
+    }
+
     /// Drops all that was only looked at.
     pub fn prune(&mut self) {
         let named =

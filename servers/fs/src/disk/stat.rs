@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
+// A transaction holds a dozen for each of its files.
+#[repr(C, packed(4))]
 pub struct Time {
     pub seconds: i64,
     pub nanoseconds: u32,

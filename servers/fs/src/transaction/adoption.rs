@@ -16,19 +16,19 @@ const LOCK_WAIT: Duration = Duration::from_secs(10);
 
 impl Transaction {
     pub fn adopt(&mut self, kept: Tid, how: Adoption) -> Result<(), Failure> {
-        let (mut stored, mut rest) = (kept::load(&self.shared.state, kept)?, None);
-        if let Some(paths) = how.only {
-            let halves = stored.split(&HashSet::from_iter(paths));
-            let (part, left) =
-                halves.map_err(|why| Failure::mistake(format!("not committed: {why}")))?;
-            (stored, rest) = (part, Some(left));
-        }
+        let only = how.only.map(HashSet::from_iter);
         self.shared.locks.nest(self.work.tid, kept);
         let rebased = || {
-            let mut changes = stored.clone();
-            kept::rebase(&mut changes, how.force).map(|()| changes)
+            let (mut changes, mut rest) = (kept::load(&self.shared.state, kept)?, None);
+            if let Some(paths) = &only {
+                let halves = changes.split(paths);
+                let (part, left) =
+                    halves.map_err(|why| Failure::mistake(format!("not committed: {why}")))?;
+                (changes, rest) = (part, Some(left));
+            }
+            kept::rebase(&mut changes, how.force).map(|()| (changes, rest))
         };
-        let changes = self.lock(rebased, |changes| changes)?;
+        let (changes, rest) = self.lock(rebased, |(changes, _)| changes)?;
         kept::share_staged(&mut self.work, kept, &changes)?;
         self.stage = Stage::Adopted { kept, changes, rest, undoable: how.undoable };
         Ok(())
@@ -69,7 +69,7 @@ impl Transaction {
     pub(super) fn prepare_adopted(
         &mut self,
         kept: Tid,
-        changes: &ChangeSet,
+        changes: ChangeSet,
         rest: Option<Rest>,
         undoable: bool,
     ) -> Result<(), Failure> {
@@ -82,7 +82,8 @@ impl Transaction {
         }
         let about = kept::describe(&self.shared.state, kept)?;
         let (name, intent) = (about.name.clone(), Intent::for_kept(about, undoable));
-        let prepared = self.prepare_plan(changes, &intent);
+        let prepared = self.prepare_plan(&changes, &intent);
+        drop(changes);
         let (mut plan, ballast) = prepared.map_err(|refused| {
             refused.or(|clashes| kept::refusal(kept, name.as_deref(), clashes))
         })?;

@@ -116,9 +116,9 @@ impl Transaction {
         let prepared = match std::mem::replace(&mut self.stage, Stage::Idle) {
             Stage::Serving { session, wanted } => self.prepare_served(&session, wanted),
             Stage::Adopted { kept, changes, rest, undoable } => {
-                self.prepare_adopted(kept, &changes, rest, undoable)
+                self.prepare_adopted(kept, changes, rest, undoable)
             }
-            Stage::Undoing { commit, reversal } => self.prepare_undo(commit, &reversal),
+            Stage::Undoing { commit, reversal } => self.prepare_undo(commit, reversal),
             _ => Ok(()),
         };
         match (prepared, &self.stage) {
@@ -130,7 +130,7 @@ impl Transaction {
 
     fn prepare_served(&mut self, session: &Session, wanted: Attachment) -> Result<(), Failure> {
         let into = if let Base::Open(into) = wanted.base { Some(into) } else { None };
-        let Closed { changes, .. } =
+        let Closed { mut changes, .. } =
             self.close(session, |this, is_serializable| match wanted.base {
                 Base::Parent(_) => {
                     Err(Failure::mistake("a view over a parent needs a child transaction"))
@@ -138,6 +138,7 @@ impl Transaction {
                 _ if is_serializable || into.is_some() => this.take_turn(into),
                 _ => Ok(()),
             })?;
+        changes.shrink_to_fit();
         let intent = Intent::new(wanted.label.clone(), wanted.undoable);
         match (wanted.fate, into) {
             (Fate::StayOpen { name }, _) => {
@@ -148,7 +149,10 @@ impl Transaction {
             _ if changes.is_empty() => Ok(()),
             (Fate::Apply, Some(into)) => self.prepare_merge(into, changes),
             (Fate::Apply, None) => match self.prepare_plan(&changes, &intent) {
-                Ok((plan, ballast)) => self.log(Record::Apply { plan, rest: None }, ballast),
+                Ok((plan, ballast)) => {
+                    drop(changes);
+                    self.log(Record::Apply { plan, rest: None }, ballast)
+                }
                 Err(refused) => Err(refused
                     .or(|clashes| kept::keep(&mut self.work, changes, &wanted.label, clashes))),
             },

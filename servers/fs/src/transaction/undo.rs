@@ -20,8 +20,9 @@ impl Transaction {
         Ok(caveats)
     }
 
-    pub(super) fn prepare_undo(&mut self, commit: Tid, reversal: &Reversal) -> Result<(), Failure> {
+    pub(super) fn prepare_undo(&mut self, commit: Tid, reversal: Reversal) -> Result<(), Failure> {
         let prepared = self.prepare_plan(&reversal.changes, &reversal.intent);
+        drop(reversal);
         let (plan, ballast) =
             prepared.map_err(|refused| refused.or(|clashes| history::refusal(commit, clashes)))?;
         self.log(Record::Apply { plan, rest: None }, ballast)
