@@ -79,7 +79,7 @@ enum Verb {
     /// Show the node's counters
     Stats(Format),
     /// Finish the commits that a crash interrupted
-    Recover,
+    Recover(recover::Options),
     /// Check that transactions can work here, and say how to mend what cannot
     Doctor(Format),
     /// Print a completion script for a shell
@@ -123,8 +123,14 @@ fn main() -> ExitCode {
 impl Verb {
     /// Returns the exit code.
     fn carry_out(self) -> libtx::Result<u8> {
-        let reaches_out =
-            matches!(self, Self::Commit(_) | Self::Abort(_) | Self::Undo(_) | Self::Gc(_));
+        let reaches_out = matches!(
+            self,
+            Self::Commit(_)
+                | Self::Abort(_)
+                | Self::Undo(_)
+                | Self::Gc(_)
+                | Self::Recover(recover::Options { abandon_log: true })
+        );
         if reaches_out && confinement::is_confined(&mounts::own()?) {
             let message = "this would change things outside a confined transaction: run it outside";
             return Err(Failure::mistake(message).into());
@@ -146,7 +152,7 @@ impl Verb {
             Self::Stop => stop::run(),
             Self::Servers(format) => servers::run(format),
             Self::Stats(format) => stats::run(format),
-            Self::Recover => recover::run(),
+            Self::Recover(options) => recover::run(options),
             Self::Doctor(format) => doctor::run(format),
             Self::Completions { shell } => completions::run(shell),
             Self::Manual { directory } => manual::run(&directory),

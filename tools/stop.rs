@@ -1,6 +1,8 @@
 //! `txn stop`: aborts what is running, lets commits finish, and stops the node.
 
 use std::io::ErrorKind;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -22,6 +24,7 @@ pub fn run() -> Result<u8> {
     let node = support::node()?;
     match wind_down_in_time(&node) {
         Ok(()) | Err(Error::Disconnected) => {}
+        Err(Error::Version { .. }) if stop_with_its_own_program(&node) => return Ok(0),
         // A broken node must be stoppable too.
         Err(error) => say(&format!(
             "stopping without waiting for transactions: {error}\n\
@@ -29,6 +32,15 @@ pub fn run() -> Result<u8> {
         )),
     }
     node.stop().map(|()| 0)
+}
+
+/// Only a node's own version can let its commits finish. The link in `/proc` leads to that program
+/// even once an upgrade has removed it.
+fn stop_with_its_own_program(node: &Node) -> bool {
+    node.pids().first().is_some_and(|pid| {
+        let stop = Command::new(format!("/proc/{pid}/exe")).arg0("txn").arg("stop").status();
+        stop.is_ok_and(|status| status.success())
+    })
 }
 
 fn wind_down_in_time(node: &Node) -> Result<()> {
@@ -52,6 +64,7 @@ fn wind_down(node: &Node) -> Result<()> {
         Err(Error::Io { source, .. }) if source.kind() == ErrorKind::TimedOut => {
             return Err(stuck());
         }
+        Err(error @ Error::Version { .. }) => return Err(error),
         // Whatever else keeps this from connecting is reported when the node is told to stop.
         Ok(None) | Err(_) => return Ok(()),
     };

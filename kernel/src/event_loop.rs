@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use std::{io, process};
 
 use libtx::wire::{self, FromBroker, ToBroker};
-use libtx::{Endpoint, Failure};
+use libtx::{Endpoint, open_files};
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::resource::{Resource, getrlimit};
@@ -16,11 +16,12 @@ use nix::unistd::geteuid;
 use rustix::net::{SocketFlags, accept_with};
 
 use crate::diagnose;
-use crate::link::{Arrival, Descriptor, Link, Tally};
+use crate::link::{Account, Arrival, Descriptor, Link, Tally};
 use crate::router::{Action, Activity, Router};
 use crate::supervisor::Supervised;
 
 const MAX_CONNECTIONS: usize = 8192;
+const MAX_CONNECTIONS_OF_PROCESS: usize = 1024;
 /// Kept free for the broker's own use, and for all that one message can bring.
 const SPARE_DESCRIPTORS: usize = 320;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -39,12 +40,16 @@ struct Broker {
     listen_at: Option<Instant>,
     router: Router<Descriptor>,
     links: HashMap<Endpoint, Link>,
+    accounts: HashMap<i32, Account>,
     servers: Vec<Supervised>,
     buffer: Vec<u8>,
     passing: Tally,
-    /// How many descriptors connections may use, and how many may be passing through.
+    /// How many descriptors connections may use, and how many may be passing through. One
+    /// client process may have half of the connections, and a quarter of the rest each way.
     descriptor_share: usize,
     turning_away: bool,
+    /// Who was last reported, so that a process that keeps coming back cannot fill the disk.
+    last_expelled: Option<i32>,
     stopping: bool,
 }
 
@@ -56,11 +61,13 @@ pub fn run(listener: OwnedFd, servers: &[&str], idle_time: Duration) -> io::Resu
         listen_at: Some(Instant::now()),
         router: Router::new(process::id().cast_signed(), servers),
         links: HashMap::new(),
+        accounts: HashMap::new(),
         servers: servers.iter().copied().map(Supervised::new).collect(),
         buffer: vec![0; wire::MAX_FRAME_BYTES],
         passing: Tally::default(),
         descriptor_share: (limit - SPARE_DESCRIPTORS.min(limit / 2)) / 2,
         turning_away: false,
+        last_expelled: None,
         stopping: false,
     };
     let served = broker.serve(idle_time);
@@ -163,7 +170,10 @@ impl Broker {
             return Ok(());
         }
         let server = self.servers.iter().find(|server| server.pid() == Some(peer.pid()));
-        if server.is_none() && self.links.len() >= self.descriptor_share.min(MAX_CONNECTIONS) {
+        let own = self.accounts.get(&peer.pid()).map_or(0, Account::links);
+        let is_full = self.links.len() >= self.descriptor_share.min(MAX_CONNECTIONS)
+            || own >= (self.descriptor_share / 2).min(MAX_CONNECTIONS_OF_PROCESS);
+        if server.is_none() && is_full {
             self.note_turning_away("there are too many");
             return Ok(());
         }
@@ -175,8 +185,9 @@ impl Broker {
             self.router.disconnected(endpoint);
             return Ok(());
         }
-        self.turning_away = false;
-        self.links.insert(endpoint, Link::new(socket, peer.pid()));
+        self.turning_away &= own > 0;
+        let account = self.accounts.entry(peer.pid()).or_default().clone();
+        self.links.insert(endpoint, Link::new(socket, peer.pid(), account));
         Ok(())
     }
 
@@ -222,8 +233,14 @@ impl Broker {
         descriptors: Vec<Descriptor>,
     ) -> io::Result<()> {
         let no_room = !descriptors.is_empty() && self.passing.count() > self.descriptor_share;
+        let pid = self.links[&from].pid;
+        let is_greedy = !descriptors.is_empty()
+            && self.router.asked_by(pid).descriptors > self.descriptor_share / 4
+            && self.servers.iter().all(|server| server.pid() != Some(pid));
         match frame {
-            ToBroker::Request { id, .. } if no_room => return self.fail_reply(from, id),
+            ToBroker::Request { id, .. } if no_room || is_greedy => {
+                return self.fail_reply(from, id);
+            }
             ToBroker::Response { id, .. } if no_room => self.fail_response(from, id),
             frame => self.router.received(from, frame, descriptors),
         }
@@ -267,13 +284,13 @@ impl Broker {
     ) -> io::Result<()> {
         let Some(link) = self.links.get_mut(&to) else { return Ok(()) };
         link.push(frame, descriptors);
-        if link.is_overflowing() {
-            self.expel(to, "does not read what it is sent")
-        } else if link.awaiting_room {
-            Ok(())
-        } else {
-            self.flush(to)
+        if !link.awaiting_room {
+            self.flush(to)?;
         }
+        if self.links.get(&to).is_some_and(|link| link.is_overflowing(self.descriptor_share / 4)) {
+            self.expel(to, "does not read what it is sent")?;
+        }
+        Ok(())
     }
 
     fn flush(&mut self, endpoint: Endpoint) -> io::Result<()> {
@@ -296,7 +313,9 @@ impl Broker {
     }
 
     fn expel(&mut self, endpoint: Endpoint, offence: &str) -> io::Result<()> {
-        if let Some(link) = self.links.get(&endpoint) {
+        if let Some(link) = self.links.get(&endpoint)
+            && self.last_expelled.replace(link.pid) != Some(link.pid)
+        {
             diagnose(format_args!("disconnected process {}, which {offence}", link.pid));
         }
         self.close(endpoint)
@@ -304,11 +323,14 @@ impl Broker {
 
     fn close(&mut self, endpoint: Endpoint) -> io::Result<()> {
         self.router.disconnected(endpoint);
-        self.links.remove(&endpoint).map_or(Ok(()), |link| Ok(self.epoll.delete(&link)?))
+        let Some(link) = self.links.remove(&endpoint) else { return Ok(()) };
+        if self.accounts[&link.pid].links() == 1 {
+            self.accounts.remove(&link.pid);
+        }
+        Ok(self.epoll.delete(&link)?)
     }
 }
 
 fn out_of_descriptors() -> Vec<u8> {
-    let advice = "the node has too many open files: raise `ulimit -Hn`, then run `txn stop`";
-    wire::encode(&Err::<(), _>(Failure::fault(advice)))
+    wire::encode(&Err::<(), _>(open_files::shortage()))
 }

@@ -1,5 +1,6 @@
 //! One connection: a socket that never blocks, and a bounded outbox for what it cannot take yet.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
@@ -30,6 +31,17 @@ pub struct Descriptor {
     _counted: Tally,
 }
 
+/// The replies that a process has not read. Each of its links holds a clone.
+#[derive(Clone, Default)]
+pub struct Account(Rc<Cell<Load>>);
+
+impl Account {
+    /// Leaves out the clone on which it is called.
+    pub fn links(&self) -> usize {
+        Rc::strong_count(&self.0) - 1
+    }
+}
+
 pub enum Arrival {
     Frame(ToBroker, Vec<Descriptor>),
     Greeting,
@@ -45,7 +57,7 @@ pub struct Link {
     pub awaiting_room: bool,
     greeted: bool,
     outbox: VecDeque<Unsent>,
-    unread_replies: Load,
+    account: Account,
 }
 
 struct Unsent {
@@ -62,9 +74,8 @@ impl Unsent {
 }
 
 impl Link {
-    pub fn new(socket: OwnedFd, pid: i32) -> Self {
-        let (outbox, unread_replies) = Default::default();
-        Self { socket, pid, awaiting_room: false, greeted: false, outbox, unread_replies }
+    pub fn new(socket: OwnedFd, pid: i32, account: Account) -> Self {
+        Self { socket, pid, awaiting_room: false, greeted: false, outbox: VecDeque::new(), account }
     }
 
     pub fn receive(&mut self, buffer: &mut [u8], tally: &Tally) -> Arrival {
@@ -100,7 +111,7 @@ impl Link {
 
     pub fn push(&mut self, frame: FromBroker, descriptors: Vec<Descriptor>) {
         let unsent = Unsent { frame, descriptors };
-        self.unread_replies += unsent.charge();
+        self.account.0.update(|unread| unread + unsent.charge());
         self.outbox.push_back(unsent);
     }
 
@@ -115,7 +126,7 @@ impl Link {
                 self.outbox.push_front(unsent);
                 break;
             }
-            self.unread_replies -= unsent.charge();
+            self.account.0.update(|unread| unread - unsent.charge());
             match sent {
                 Ok(()) => {}
                 Err(Errno::ETOOMANYREFS) => dropped.push(unsent.frame),
@@ -135,8 +146,18 @@ impl Link {
         !self.outbox.is_empty()
     }
 
-    pub fn is_overflowing(&self) -> bool {
-        !self.unread_replies.within(Load::MAX_UNREAD) || self.outbox.len() > MAX_UNSENT_FRAMES
+    pub fn is_overflowing(&self, max_descriptors: usize) -> bool {
+        let unread = self.account.0.get();
+        let is_over = !unread.within(Load::MAX_UNREAD) || unread.descriptors > max_descriptors;
+        self.has_unsent() && (is_over || self.outbox.len() > MAX_UNSENT_FRAMES)
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        for unsent in &self.outbox {
+            self.account.0.update(|unread| unread - unsent.charge());
+        }
     }
 }
 

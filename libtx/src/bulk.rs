@@ -1,33 +1,48 @@
 //! Values too large for a message travel in a memory file, whose descriptor goes with it.
 
 use std::fs::File;
-use std::io::{Read, Seek, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::FileExt;
 
-use nix::sys::memfd::{MFdFlags, memfd_create};
+use rustix::fs::{MemfdFlags, SealFlags, SeekFrom, fcntl_add_seals, fcntl_get_seals, memfd_create};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{Error, Failure, Pending, Request, Result, wire};
 
+const FROZEN: SealFlags = SealFlags::WRITE.union(SealFlags::GROW).union(SealFlags::SHRINK);
+
 pub fn pack(bytes: &[u8]) -> Result<OwnedFd> {
-    let doing = "cannot store a large message";
-    let mut file =
-        File::from(memfd_create("txn", MFdFlags::MFD_CLOEXEC).map_err(Error::io(doing))?);
-    file.write_all(bytes).map_err(Error::io(doing))?;
-    Ok(file.into())
+    let store = || {
+        let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
+        let mut file = File::from(memfd_create("txn", flags)?);
+        file.write_all(bytes)?;
+        fcntl_add_seals(&file, FROZEN)?;
+        io::Result::Ok(file.into())
+    };
+    store().map_err(Error::io("cannot store a large message"))
 }
 
-/// The bytes of the one memory file in `descriptors`.
+/// The bytes of the one memory file in `descriptors`, which must come from [`pack`]. Any other file
+/// could keep the reader waiting, or cost it memory that cost the sender nothing.
 pub fn unpack(descriptors: Vec<OwnedFd>) -> Result<Vec<u8>> {
     let doing = "cannot read a large message";
     let [descriptor] = <[OwnedFd; 1]>::try_from(descriptors)
-        .map_err(|_| Error::Malformed("its contents are missing".into()))?;
-    let mut file = File::from(descriptor);
+        .map_err(|_| Error::Malformed("its contents must come as one descriptor".into()))?;
+    if !fcntl_get_seals(&descriptor).is_ok_and(|seals| seals.contains(FROZEN)) {
+        return Err(Error::Malformed("its contents are not in a sealed memory file".into()));
+    }
+    let file = File::from(descriptor);
     let length = file.metadata().map_err(Error::io(doing))?.len();
+    if length > 0 && rustix::fs::seek(&file, SeekFrom::Hole(0)) != Ok(length) {
+        return Err(Error::Malformed("its contents have holes".into()));
+    }
     let mut bytes = Vec::new();
-    file.rewind().map_err(Error::io(doing))?;
-    file.take(length).read_to_end(&mut bytes).map_err(Error::io(doing))?;
+    let length = usize::try_from(length).unwrap_or(usize::MAX);
+    bytes.try_reserve_exact(length).map_err(|_| Error::io(doing)(ErrorKind::OutOfMemory))?;
+    bytes.resize(length, 0);
+    file.read_exact_at(&mut bytes, 0).map_err(Error::io(doing))?;
     Ok(bytes)
 }
 

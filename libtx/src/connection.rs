@@ -17,12 +17,14 @@ use serde_bytes::ByteBuf;
 
 use crate::services::Counters;
 use crate::wire::{self, Event, FromBroker, ToBroker};
-use crate::{Class, Error, Failure, Process, Refusal, Result, Sender, Tid, socket};
+use crate::{Class, Error, Failure, Process, Refusal, Result, Sender, Tid, open_files, socket};
 
 /// The broker waits for nothing, so one that is silent for this long is stuck.
 const GREETING_PATIENCE: Duration = Duration::from_secs(10);
 
-type Reply = (Result<ByteBuf, Refusal>, Vec<OwnedFd>);
+/// `None` if this process had no room for them.
+type Descriptors = Option<Vec<OwnedFd>>;
+type Reply = (Result<ByteBuf, Refusal>, Descriptors);
 
 /// Clones share one connection, which closes with the last of them.
 #[derive(Clone)]
@@ -48,7 +50,7 @@ struct Inbox {
 }
 
 enum Unasked {
-    Request { id: u64, sender: Sender, tid: Option<Tid>, body: ByteBuf, fds: Vec<OwnedFd> },
+    Request { id: u64, sender: Sender, tid: Option<Tid>, body: ByteBuf, fds: Descriptors },
     Event(Event),
 }
 
@@ -158,16 +160,21 @@ impl Connection {
     /// Waits for the next request or event.
     #[doc(hidden)]
     pub fn receive(&self) -> Result<Incoming> {
-        Ok(match self.wait_for(|inbox| inbox.unasked.pop_front())? {
-            Unasked::Event(event) => Incoming::Event(event),
-            Unasked::Request { id, sender, tid, body, fds } => Incoming::Request(Request {
-                unanswered: Some((self.clone(), id)),
-                sender,
-                tid,
-                body,
-                descriptors: fds,
-            }),
-        })
+        loop {
+            let (id, sender, tid, body, fds) =
+                match self.wait_for(|inbox| inbox.unasked.pop_front())? {
+                    Unasked::Event(event) => return Ok(Incoming::Event(event)),
+                    Unasked::Request { id, sender, tid, body, fds } => (id, sender, tid, body, fds),
+                };
+            let unanswered = Some((self.clone(), id));
+            let mut request = Request { unanswered, sender, tid, body, descriptors: Vec::new() };
+            let Some(fds) = fds else {
+                request.fail(open_files::shortage());
+                continue;
+            };
+            request.descriptors = fds;
+            return Ok(Incoming::Request(request));
+        }
     }
 
     /// Why `tid` aborted, if the node has said so by now.
@@ -230,7 +237,7 @@ impl Connection {
             return self.0.arrived.wait(inbox);
         };
         let frame = MutexGuard::unlocked(inbox, || {
-            let (length, fds) = socket::receive(self.as_fd(), &mut buffer).ok()?;
+            let (length, fds) = socket::receive_what_fits(self.as_fd(), &mut buffer).ok()?;
             Some((wire::decode(&buffer[..length]).ok()?, fds))
         });
         inbox.buffer = Some(buffer);
@@ -291,6 +298,8 @@ impl<R: DeserializeOwned> Pending<R> {
     pub fn wait_with_descriptors(self) -> Result<(R, Vec<OwnedFd>)> {
         let (body, descriptors) =
             self.connection.wait_for(|inbox| inbox.replies.get_mut(&self.id)?.take())?;
+        let doing = "cannot take the node's answer";
+        let descriptors = descriptors.ok_or_else(|| Error::io(doing)(Errno::EMFILE))?;
         Ok((wire::decode::<Result<R, Failure>>(&body?)??, descriptors))
     }
 }
@@ -323,6 +332,10 @@ impl Request {
 
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         wire::decode(&self.body).map_err(|error| Failure::mistake(error.to_string()))
+    }
+
+    pub(crate) fn has_descriptors(&self) -> bool {
+        !self.descriptors.is_empty()
     }
 
     pub fn take_descriptors(&mut self) -> Vec<OwnedFd> {

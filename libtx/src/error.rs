@@ -20,7 +20,7 @@ pub enum Error {
     Disconnected,
     #[error(
         "the running node speaks protocol {theirs} and this program speaks {ours}: \
-         run `txn stop` with the version that started it, or wait until it exits when idle"
+         run `txn stop`, which aborts what is running, or wait until the node exits when idle"
     )]
     Version { ours: u32, theirs: u32 },
     #[error("a message could not be decoded: {0}")]
@@ -29,8 +29,13 @@ pub enum Error {
         "the outcome of transaction {tid} is not known yet ({cause}): `txn recover` settles it"
     )]
     InDoubt { tid: Tid, cause: String },
-    #[error("{doing}: {source}")]
+    #[error("{doing}: {source}{}", remedy(.source))]
     Io { doing: String, source: io::Error },
+}
+
+/// Any call that makes a descriptor can meet this.
+fn remedy(error: &io::Error) -> &'static str {
+    if error.raw_os_error() == Some(libc::EMFILE) { ": raise `ulimit -n`" } else { "" }
 }
 
 impl Error {

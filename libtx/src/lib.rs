@@ -12,6 +12,8 @@ pub mod durable;
 mod error;
 pub mod mounts;
 mod node;
+#[doc(hidden)]
+pub mod open_files;
 mod participation;
 #[doc(hidden)]
 pub mod pause;

@@ -96,7 +96,8 @@ impl Node {
             }
         }
         let log = show_path(&self.diagnostics());
-        Err(Failure::fault(format!("the node does not start: {log} may say why")).into())
+        Err(Failure::fault(format!("the node does not start, or has no room: {log} may say why"))
+            .into())
     }
 
     pub fn connect_if_running(&self) -> Result<Option<Connection>> {
@@ -122,7 +123,7 @@ impl Node {
     /// Ends the node at once, and waits until its processes have gone. Transactions that are not
     /// decided abort; decided ones are finished when it next starts.
     ///
-    /// A node that does not obey is killed.
+    /// A node that does not obey, or is of another version, is killed.
     pub fn stop(&self) -> Result<()> {
         if self.ask_to_stop()? {
             return Ok(());
@@ -144,6 +145,7 @@ impl Node {
         while Instant::now() < deadline {
             let connection = match self.connect_if_running() {
                 Err(Error::Io { source, .. }) if source.kind() == ErrorKind::TimedOut => break,
+                Err(Error::Version { .. }) => break,
                 connection => connection?,
             };
             match connection {
@@ -196,7 +198,9 @@ impl Node {
         Err(Failure::mistake(message).into())
     }
 
-    fn try_lock(&self) -> Result<Option<File>> {
+    /// No node starts while the file is held.
+    #[doc(hidden)]
+    pub fn try_lock(&self) -> Result<Option<File>> {
         durable::make_private(&self.home).map_err(self.cannot("create"))?;
         let lock = private_log(&self.home.join("lock")).map_err(self.cannot("write to"))?;
         match lock.try_lock() {

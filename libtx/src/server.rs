@@ -2,6 +2,7 @@
 //! and recovery in the right order.
 
 use std::collections::{HashMap, VecDeque};
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::open_files::{self, Room};
 use crate::services::tm;
 use crate::wire::{Answer, Event, Notice, ToBroker};
 use crate::{Connection, Error, Failure, Incoming, Request, Result, Tid, Vote};
@@ -112,20 +114,37 @@ enum Step {
 impl<S: Service> Server<S> {
     fn start_request(self: &Arc<Self>, request: Request) {
         let tid = request.tid().filter(|_| self.connection.keeps_state());
+        let worker = self.admit(&request);
         if let Some(tid) = tid {
             let mut parts = self.parts.lock();
             let part = parts.entry(tid).or_default();
             part.stage = Stage::Working;
-            part.running_requests += 1;
+            part.running_requests += usize::from(worker.is_ok());
         }
+        let worker = match worker {
+            Ok(worker) => worker,
+            Err(failure) => return request.fail(failure),
+        };
         let server = self.clone();
-        self.pool.run(move || {
+        worker.run(move || {
             server.service.request(request);
             if let Some(tid) = tid {
                 server.parts.lock().entry(tid).and_modify(|part| part.running_requests -= 1);
                 server.take_steps(tid);
             }
         });
+    }
+
+    /// New work must leave what it takes to end the transactions that are open.
+    fn admit(&self, request: &Request) -> Result<Worker<'_>, Failure> {
+        if request.has_descriptors() && open_files::room() == Room::Reserved {
+            return Err(open_files::shortage());
+        }
+        self.pool.hire(Pool::MAX_REQUESTS).map_err(|error| {
+            Failure::fault(format!(
+                "a server cannot start a thread ({error}): try again, or raise `ulimit -Hu`"
+            ))
+        })
     }
 
     fn queue(self: &Arc<Self>, tid: Tid, step: Step) {
@@ -221,7 +240,7 @@ impl<S: Service> Server<S> {
 
     fn ask_about_doubts(self: &Arc<Self>) {
         let tids: Vec<Tid> = self.parts.lock().keys().copied().collect();
-        tids.chunks(1024).for_each(|tids| self.ask_about(tids.to_vec()));
+        tids.chunks(tm::MAX_RESOLVED).for_each(|tids| self.ask_about(tids.to_vec()));
     }
 
     /// Has the manager send the outcomes of `tids`, however often it dies meanwhile.
@@ -242,29 +261,46 @@ fn part_lost() -> Failure {
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Runs each job at once, on an idle thread or a new one, since a job may wait for a later one.
-/// The broker's limit on unanswered requests bounds the number of threads.
 struct Pool {
     jobs: crossbeam_channel::Sender<Job>,
     queue: crossbeam_channel::Receiver<Job>,
+    /// Each thread holds a reference.
     idle: Arc<AtomicUsize>,
 }
 
+/// A thread that waits for its job.
+struct Worker<'a>(&'a Pool);
+
 impl Pool {
     const MAX_IDLE: usize = 4;
+    /// A thread takes four of the 65,530 mappings that a process may have by default.
+    const MAX_REQUESTS: usize = 4096;
+    const MAX_THREADS: usize = 8192;
 
     fn new() -> Self {
         let (jobs, queue) = crossbeam_channel::unbounded();
         Self { jobs, queue, idle: Arc::default() }
     }
 
+    /// For a job that cannot be refused: waits until there is a thread for it.
     fn run(&self, job: impl FnOnce() + Send + 'static) {
-        self.jobs.send(Box::new(job)).expect("the pool holds a receiver");
+        loop {
+            match self.hire(Self::MAX_THREADS) {
+                Ok(worker) => return worker.run(job),
+                Err(_) => thread::sleep(Duration::from_millis(1)),
+            }
+        }
+    }
+
+    fn hire(&self, max_threads: usize) -> io::Result<Worker<'_>> {
         let order = Ordering::SeqCst;
         if self.idle.fetch_update(order, order, |idle| idle.checked_sub(1)).is_ok() {
-            return;
+            return Ok(Worker(self));
+        } else if Arc::strong_count(&self.idle) > max_threads {
+            return Err(io::Error::other("it has too many"));
         }
         let (queue, idle) = (self.queue.clone(), self.idle.clone());
-        thread::spawn(move || {
+        thread::Builder::new().spawn(move || {
             for job in queue {
                 job();
                 let rest = |idle| (idle < Self::MAX_IDLE).then_some(idle + 1);
@@ -272,6 +308,13 @@ impl Pool {
                     return;
                 }
             }
-        });
+        })?;
+        Ok(Worker(self))
+    }
+}
+
+impl Worker<'_> {
+    fn run(self, job: impl FnOnce() + Send + 'static) {
+        self.0.jobs.send(Box::new(job)).expect("the pool holds a receiver");
     }
 }

@@ -1,10 +1,13 @@
 //! Datagrams that carry descriptors, over a Unix sequenced-packet socket.
 
 use std::io::{IoSlice, IoSliceMut};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
-use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use rustix::io::retry_on_intr;
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recvmsg};
 
 /// The most descriptors that Linux passes in one message. With room for all of them, none can
 /// arrive unseen and leak.
@@ -24,27 +27,31 @@ pub fn send(socket: BorrowedFd, bytes: &[u8], descriptors: &[BorrowedFd]) -> nix
 }
 
 /// Receives one datagram into `buffer`, and returns its length: 0 once the peer has gone. One that
-/// does not fit gives `EMSGSIZE`.
+/// does not fit gives `EMSGSIZE`, and one whose descriptors do not fit gives `EMFILE`.
 pub fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> nix::Result<(usize, Vec<OwnedFd>)> {
-    let mut control = nix::cmsg_space!([RawFd; KERNEL_MAX_DESCRIPTORS]);
-    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
-    loop {
-        let mut parts = [IoSliceMut::new(buffer)];
-        let message = match recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), flags)
-        {
-            Err(Errno::EINTR) => continue,
-            result => result?,
-        };
-        let mut descriptors = Vec::new();
-        for item in message.cmsgs()? {
-            if let ControlMessageOwned::ScmRights(raw) = item {
-                // SAFETY: the kernel has just opened these for us, and nothing else knows them.
-                descriptors.extend(raw.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
-            }
+    let (length, descriptors) = receive_what_fits(socket, buffer)?;
+    Ok((length, descriptors.ok_or(Errno::EMFILE)?))
+}
+
+/// As [`receive`], but the bytes arrive even if this process has no room for the descriptors.
+pub(crate) fn receive_what_fits(
+    socket: BorrowedFd,
+    buffer: &mut [u8],
+) -> nix::Result<(usize, Option<Vec<OwnedFd>>)> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(KERNEL_MAX_DESCRIPTORS))];
+    let (mut control, mut parts) =
+        (RecvAncillaryBuffer::new(&mut space), [IoSliceMut::new(buffer)]);
+    let message =
+        retry_on_intr(|| recvmsg(socket, &mut parts, &mut control, RecvFlags::CMSG_CLOEXEC))
+            .map_err(|errno| Errno::from_raw(errno.raw_os_error()))?;
+    let mut descriptors = Vec::new();
+    for item in control.drain() {
+        if let RecvAncillaryMessage::ScmRights(received) = item {
+            descriptors.extend(received);
         }
-        if message.flags.contains(MsgFlags::MSG_TRUNC) {
-            return Err(Errno::EMSGSIZE);
-        }
-        return Ok((message.bytes, descriptors));
     }
+    if message.flags.contains(ReturnFlags::TRUNC) {
+        return Err(Errno::EMSGSIZE);
+    }
+    Ok((message.bytes, (!message.flags.contains(ReturnFlags::CTRUNC)).then_some(descriptors)))
 }

@@ -18,6 +18,7 @@ pub const MAX_NAME_BYTES: usize = 64;
 pub const MAX_IN_FLIGHT: usize = 512;
 
 const MAGIC: [u8; 4] = *b"txn\0";
+static GREETING: [[u8; 4]; 2] = [MAGIC, VERSION.to_le_bytes()];
 
 /// One connection to the broker. It is never reused, so it also tells a server from its successor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -126,7 +127,7 @@ pub enum Order {
     /// with state. [`Report::Sealed`] follows, after every [`Report::Joined`] that came of others.
     Seal { tid: Tid },
     /// The transaction is decided: nobody may reach a server with state. With a failure, the owner
-    /// gets [`Event::Aborted`]. [`Report::Sealed`] follows.
+    /// gets [`Event::Aborted`]. [`Report::Revoked`] follows.
     Revoke { tid: Tid, failure: Option<Failure> },
     /// Passes on a notice, whether or not `tid` is open. It is dropped if the server is not up,
     /// which [`Report::ServerDown`] has said or will say.
@@ -147,6 +148,9 @@ pub enum Report {
         class: Class,
     },
     Sealed {
+        tid: Tid,
+    },
+    Revoked {
         tid: Tid,
     },
     Answered {
@@ -199,14 +203,16 @@ pub enum Answer {
 }
 
 pub fn greeting() -> Vec<u8> {
-    [MAGIC, VERSION.to_le_bytes()].concat()
+    // Tests make a program of another version by changing these bytes in a copy of this one.
+    std::hint::black_box(&GREETING).as_flattened().to_vec()
 }
 
 pub fn check_greeting(bytes: &[u8]) -> Result<()> {
-    let version = bytes.strip_prefix(&MAGIC).and_then(<[u8]>::first_chunk);
-    match version.map(|version| u32::from_le_bytes(*version)) {
-        Some(VERSION) => Ok(()),
-        Some(theirs) => Err(Error::Version { ours: VERSION, theirs }),
+    let version =
+        |bytes: &[u8]| Some(u32::from_le_bytes(*bytes.strip_prefix(&MAGIC)?.first_chunk()?));
+    match version(&greeting()).zip(version(bytes)) {
+        Some((ours, theirs)) if ours == theirs => Ok(()),
+        Some((ours, theirs)) => Err(Error::Version { ours, theirs }),
         None => Err(Error::Malformed("the peer is not a txn node".into())),
     }
 }

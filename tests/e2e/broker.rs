@@ -20,7 +20,7 @@ fn with_toy() -> (Sandbox, Connection) {
 }
 
 /// A connection to the sandbox's node on which nothing has been said.
-fn raw_socket(sandbox: &Sandbox) -> OwnedFd {
+pub fn raw_socket(sandbox: &Sandbox) -> OwnedFd {
     let (kind, flags) = (SockType::SeqPacket, SockFlag::SOCK_CLOEXEC);
     let socket = nix::sys::socket::socket(AddressFamily::Unix, kind, flags, None).unwrap();
     connect(socket.as_raw_fd(), &UnixAddr::new(&sandbox.path("state/socket")).unwrap()).unwrap();

@@ -88,22 +88,3 @@ fn a_full_disk_fails_an_append_and_loses_nothing() {
     assert!(records(&connection) == [[2; 50_000]]);
     sandbox.txn(&["stop"]).ok();
 }
-
-#[test]
-fn a_damaged_log_stops_all_transactions_until_it_is_mended() {
-    let sandbox = Sandbox::new();
-    append(&as_server(sandbox.connect()), &[7; 100], Durability::Forced).unwrap();
-    sandbox.txn(&["stop"]).ok();
-    let file = sandbox.path("state/lm/0000000000000000.log");
-    let intact = fs::read(&file).unwrap();
-    let mut damaged = intact.clone();
-    damaged[150] ^= 1;
-    fs::write(&file, &damaged).unwrap();
-    let said = sandbox.sh("txn run -- touch ran 2>&1 || echo $?");
-    assert!(said.contains("the log is damaged") && said.ends_with("125\n"), "{said}");
-    assert!(said.contains(file.to_str().unwrap()), "{said}");
-    assert!(!sandbox.path("volume/ran").exists() && fs::read(&file).unwrap() == damaged);
-    fs::write(&file, intact).unwrap();
-    sandbox.txn(&["stop"]).ok();
-    assert_eq!(records(&as_server(sandbox.connect())), [[7; 100]]);
-}

@@ -4,11 +4,13 @@
 //! as an ordinary user. `TXN_TEST_PROGRAM` names another `txn` to test than the one just built.
 
 mod asking;
+mod bad_clients;
 mod broker;
 mod commands;
 mod confinement;
 mod cost;
 mod crashes;
+mod damage;
 mod denials;
 mod diff;
 mod everyday;
@@ -21,6 +23,7 @@ mod manual;
 mod mount;
 mod nesting;
 mod node;
+mod open_files;
 mod open_work;
 mod operations;
 mod outside_edits;
@@ -41,4 +44,5 @@ mod system;
 mod terminal;
 mod tour;
 mod undo;
+mod versions;
 mod volumes;

@@ -2,6 +2,8 @@
 //!
 //! `D` is a descriptor, which the router only counts and passes on.
 
+#[cfg(test)]
+mod fuzz;
 mod requests;
 mod services;
 #[cfg(test)]
@@ -56,6 +58,8 @@ pub struct Router<D> {
     peers: HashMap<Endpoint, Peer>,
     /// How many of `peers` are not processes of the node.
     clients: usize,
+    /// Each process's unanswered requests, if it has any.
+    asked_by: HashMap<i32, Load>,
     services: BTreeMap<String, Service<D>>,
     transactions: BTreeMap<Tid, Transaction>,
     /// Those who asked for the node's processes while a server was starting.
@@ -78,6 +82,7 @@ struct Peer {
     owed: BTreeMap<u64, Call>,
     /// For each notice that it has to answer, oldest first, the manager that sent it.
     notices: HashMap<Tid, VecDeque<Endpoint>>,
+    notice_count: usize,
 }
 
 impl<D> Router<D> {
@@ -87,6 +92,7 @@ impl<D> Router<D> {
             broker_pid,
             peers: HashMap::new(),
             clients: 0,
+            asked_by: HashMap::new(),
             services: servers.iter().map(|&name| (name.into(), Service::supervised())).collect(),
             transactions: BTreeMap::new(),
             awaiting_processes: Vec::new(),
@@ -113,6 +119,7 @@ impl<D> Router<D> {
             asked: Load::default(),
             owed: BTreeMap::new(),
             notices: HashMap::new(),
+            notice_count: 0,
         };
         let endpoint = Endpoint(self.last_endpoint);
         self.peers.insert(endpoint, peer);
@@ -122,7 +129,8 @@ impl<D> Router<D> {
     pub fn disconnected(&mut self, endpoint: Endpoint) {
         let Some(peer) = self.peers.remove(&endpoint) else { return };
         self.clients -= usize::from(peer.process_of.is_none());
-        self.awaiting_processes.retain(|call| call.from != endpoint);
+        let abandoned = self.awaiting_processes.extract_if(.., |call| call.from == endpoint);
+        abandoned.collect::<Vec<_>>().into_iter().for_each(|call| self.discharge(call));
         if let Some(service) = peer.service {
             self.server_gone(&service, peer.owed);
         }
@@ -134,9 +142,13 @@ impl<D> Router<D> {
             return;
         }
         if let Err(offence) = self.dispatch(from, frame, descriptors) {
-            self.actions.push_back(Action::Expel { endpoint: from, offence });
-            self.disconnected(from);
+            self.expel(from, offence);
         }
+    }
+
+    fn expel(&mut self, endpoint: Endpoint, offence: Offence) {
+        self.actions.push_back(Action::Expel { endpoint, offence });
+        self.disconnected(endpoint);
     }
 
     pub fn activity(&self) -> Activity {

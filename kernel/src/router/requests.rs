@@ -10,6 +10,7 @@ use crate::load::Load;
 #[derive(Clone, Copy)]
 pub struct Call {
     pub from: Endpoint,
+    pid: i32,
     pub id: u64,
     pub load: Load,
 }
@@ -33,12 +34,12 @@ impl<D> Router<D> {
         body: Vec<u8>,
         descriptors: Vec<D>,
     ) {
-        let call = Call { from, id, load: Load::of_message(body.len(), descriptors.len()) };
+        let call = self.call(from, id, Load::of_message(body.len(), descriptors.len()));
         if let Err(refusal) = self.check(call, name, tid) {
             return self.refuse(from, id, refusal);
         }
+        self.charge(call);
         let peer = self.peer(from);
-        peer.asked += call.load;
         let sender = Sender { endpoint: from, pid: peer.pid, service: peer.service.clone() };
         let request = Queued { call, tid, sender, body, descriptors };
         let service = self.service(name);
@@ -61,9 +62,37 @@ impl<D> Router<D> {
         if let Some(tid) = tid {
             self.check_participant(tid, call.from)?;
         }
-        let has_room = (self.peers[&call.from].asked + call.load).within(Load::MAX_ASKED)
-            && (service.owed + call.load).within(Load::MAX_OWED);
-        if has_room { Ok(()) } else { Err(Refusal::Busy) }
+        if self.has_room(call, service.owed) { Ok(()) } else { Err(Refusal::Busy) }
+    }
+
+    pub(super) fn call(&self, from: Endpoint, id: u64, load: Load) -> Call {
+        Call { from, pid: self.peers[&from].pid, id, load }
+    }
+
+    /// Whether `call` may go to a service that has `owed` to answer. Greedy clients are refused
+    /// first, and the node's own servers never for what clients have asked.
+    pub(super) fn has_room(&self, call: Call, owed: Load) -> bool {
+        let (peer, asked) = (&self.peers[&call.from], self.asked_by(call.pid) + call.load);
+        let limit = if asked.within(Load::MODEST) { Load::MAX_OWED } else { Load::CROWDED };
+        let is_fair = asked.within(Load::MAX_ASKED_BY_PROCESS) && (owed + call.load).within(limit);
+        (peer.asked + call.load).within(Load::MAX_ASKED) && (is_fair || peer.process_of.is_some())
+    }
+
+    pub fn asked_by(&self, pid: i32) -> Load {
+        self.asked_by.get(&pid).copied().unwrap_or_default()
+    }
+
+    pub(super) fn charge(&mut self, call: Call) {
+        self.peer(call.from).asked += call.load;
+        *self.asked_by.entry(call.pid).or_default() += call.load;
+    }
+
+    pub(super) fn discharge(&mut self, call: Call) {
+        self.peers.entry(call.from).and_modify(|peer| peer.asked -= call.load);
+        self.asked_by.entry(call.pid).and_modify(|asked| *asked -= call.load);
+        if self.asked_by(call.pid).messages == 0 {
+            self.asked_by.remove(&call.pid);
+        }
     }
 
     pub(super) fn deliver(&mut self, name: &str, server: Endpoint, request: Queued<D>) {
@@ -110,8 +139,8 @@ impl<D> Router<D> {
         result: Result<Vec<u8>, Refusal>,
         descriptors: Vec<D>,
     ) {
-        if let Some(peer) = self.peers.get_mut(&call.from) {
-            peer.asked -= call.load;
+        self.discharge(call);
+        if self.peers.contains_key(&call.from) {
             self.reply(call.from, call.id, result, descriptors);
         }
     }

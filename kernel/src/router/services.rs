@@ -200,12 +200,11 @@ impl<D> Router<D> {
     }
 
     pub(super) fn ask_for_processes(&mut self, from: Endpoint, id: u64) {
-        let call = Call { from, id, load: Load::of_message(0, 0) };
-        let peer = self.peer(from);
-        if !(peer.asked + call.load).within(Load::MAX_ASKED) {
+        let call = self.call(from, id, Load::of_message(0, 0));
+        if !self.has_room(call, Load::default()) {
             return self.refuse(from, id, Refusal::Busy);
         }
-        peer.asked += call.load;
+        self.charge(call);
         self.awaiting_processes.push(call);
         self.list_processes_if_whole();
     }

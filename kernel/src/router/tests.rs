@@ -219,7 +219,7 @@ fn a_revoked_transaction_reaches_no_state_and_its_owner_is_told() {
     let failure = Failure::fault("why");
     assert_eq!(
         bench.order(Order::Revoke { tid: TID, failure: Some(failure.clone()) }),
-        [Told(owner, Event::Aborted { tid: TID, failure }), Reported(Report::Sealed { tid: TID })]
+        [Told(owner, Event::Aborted { tid: TID, failure }), Reported(Report::Revoked { tid: TID })]
     );
     bench.order(Order::Seal { tid: TID });
     bench.notify("fs", Notice::Abort);
@@ -358,7 +358,7 @@ fn messages_and_queues_are_bounded() {
     assert_eq!(bench.ask(owner, "fs", None), [Request(fs)]);
 
     // Leaving and coming back does not get round the limit.
-    for _ in MAX_IN_FLIGHT..Load::MAX_OWED.messages {
+    for _ in MAX_IN_FLIGHT..Load::MAX_ASKED_BY_PROCESS.messages {
         let visitor = bench.client();
         assert_eq!(bench.ask(visitor, "fs", None), [Request(fs)]);
         bench.hang_up(visitor);
@@ -367,6 +367,32 @@ fn messages_and_queues_are_bounded() {
     assert_eq!(bench.ask(last, "fs", None), [Refused(last, Refusal::Busy)]);
     assert_eq!(bench.respond(fs), []);
     assert_eq!(bench.ask(last, "fs", None), [Request(fs)]);
+}
+
+#[test]
+fn a_crowded_service_refuses_greedy_processes_first_and_the_nodes_own_last() {
+    let mut bench = Bench::new();
+    let Bench { tm, fs, .. } = bench;
+    let mut admitted = Vec::new();
+    while admitted.last() != Some(&0) {
+        let client = bench.router.connected(100 + admitted.len() as i32, None);
+        admitted.push((0..).take_while(|_| bench.ask(client, "fs", None) == [Request(fs)]).count());
+        bench.hang_up(client);
+    }
+    assert_eq!(admitted.iter().sum::<usize>(), Load::MAX_OWED.messages);
+    admitted.dedup();
+    assert_eq!(admitted, [MAX_IN_FLIGHT, Load::MODEST.messages, 0]);
+    assert_eq!(bench.ask(tm, "fs", None), [Request(fs)]);
+}
+
+#[test]
+fn a_server_that_leaves_too_many_notices_unanswered_is_expelled() {
+    let mut bench = Bench::new();
+    let mute = bench.serve("mute", Class::TwoPhase);
+    for _ in 0..super::transactions::MAX_UNANSWERED_NOTICES {
+        assert!(matches!(bench.notify("mute", Notice::Abort)[..], [Told(..)]));
+    }
+    assert_eq!(bench.notify("mute", Notice::Abort)[0], Expelled(mute));
 }
 
 #[test]

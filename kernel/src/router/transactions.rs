@@ -11,6 +11,9 @@ use libtx::{Class, Endpoint, Failure, Refusal, Tid, Vote};
 use super::services::Service;
 use super::{Offence, Router};
 
+/// Two for each transaction that the manager can know. A server gets more only by asking for them.
+pub const MAX_UNANSWERED_NOTICES: usize = 32_768;
+
 pub struct Transaction {
     owner: Endpoint,
     phase: Phase,
@@ -102,7 +105,7 @@ impl<D> Router<D> {
                 if let (Some(transaction), Some(failure)) = (self.transactions.get(&tid), failure) {
                     self.tell(transaction.owner, Event::Aborted { tid, failure });
                 }
-                self.report(Report::Sealed { tid });
+                self.report(Report::Revoked { tid });
             }
             Order::Notify { tid, service, notice } => self.notify(from, tid, &service, notice),
             Order::Enlist { tid, service } => self.enlist(tid, service),
@@ -160,7 +163,12 @@ impl<D> Router<D> {
             member.told = true;
         }
         if let Some(server) = self.services.get(name).and_then(Service::ready_endpoint) {
-            self.peer(server).notices.entry(tid).or_default().push_back(manager);
+            let peer = self.peer(server);
+            if peer.notice_count >= MAX_UNANSWERED_NOTICES && peer.process_of.is_none() {
+                return self.expel(server, "does not answer notices");
+            }
+            peer.notice_count += 1;
+            peer.notices.entry(tid).or_default().push_back(manager);
             self.tell(server, Event::Notice { tid, notice });
         }
     }
@@ -186,6 +194,7 @@ impl<D> Router<D> {
         if notices.is_empty() {
             peer.notices.remove(&tid);
         }
+        peer.notice_count -= 1;
         // A new manager would take it for the answer to a notice of its own.
         if asker == self.manager() {
             self.report(Report::Answered { tid, service, answer });

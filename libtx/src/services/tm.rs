@@ -17,6 +17,10 @@ pub const MEMORY: Duration = Duration::from_secs(24 * 60 * 60);
 /// a user namespace for each level, and Linux nests 33 of those.
 pub const MAX_DEPTH: usize = 32;
 
+/// How many transactions one request may ask the outcomes of.
+#[doc(hidden)]
+pub const MAX_RESOLVED: usize = 64;
+
 #[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -30,6 +34,7 @@ pub enum Request {
     Settle,
     List,
     Counters,
+    Parent,
 }
 
 /// A transaction that has not finished.
@@ -74,6 +79,11 @@ pub fn abort(connection: &Connection, tid: Tid, failure: Option<Failure>) -> Res
 /// participant may doom.
 pub fn doom(connection: &Connection, tid: Tid, failure: Failure) -> Result<()> {
     connection.call(NAME, Some(tid), &Request::Doom { failure })
+}
+
+/// The transaction of which `tid` is a child. A server must not take its client's word for that.
+pub fn parent(connection: &Connection, tid: Tid) -> Result<Option<Tid>> {
+    connection.call(NAME, Some(tid), &Request::Parent)
 }
 
 /// Waits for the outcome, for an owner whose commit was cut off.

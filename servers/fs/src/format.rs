@@ -27,15 +27,19 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
         VERSION if u32::from_le_bytes(*checksum) == crc32c::crc32c(body) => {
             wire::decode(body).map_err(|_| damaged())
         }
-        newer if newer > VERSION => {
+        newer if is_newer(bytes) => {
             Err(format!("has format {newer}, and this txn reads only {VERSION}: use a newer txn"))
         }
         _ => Err(damaged()),
     }
 }
 
+/// A later version must compute its checksum differently. So with one of ours, it is the number
+/// that is damaged.
 pub fn is_newer(bytes: &[u8]) -> bool {
+    let is_ours = |(head, body): (&[u8; 8], _)| head[4..] == crc32c::crc32c(body).to_le_bytes();
     bytes.first_chunk().is_some_and(|version| u32::from_le_bytes(*version) > VERSION)
+        && !bytes.split_first_chunk().is_some_and(is_ours)
 }
 
 #[cfg(test)]
@@ -50,5 +54,7 @@ mod tests {
         assert_eq!(decode::<String>(&bytes), Err("is damaged".into()));
         bytes[0] = 2;
         assert!(decode::<String>(&bytes).unwrap_err().contains("has format 2"));
+        bytes[10] ^= 1;
+        assert_eq!(decode::<String>(&bytes), Err("is damaged".into()));
     }
 }

@@ -39,6 +39,10 @@ use peers::Peers;
 use readers::Readers;
 use state::State;
 
+/// Where in the state directory running and prepared transactions keep their files. A start clears
+/// away those that the log does not know.
+pub const WORK: &str = "fs/work";
+
 /// What all transactions have in common.
 struct Shared {
     state: Arc<State>,

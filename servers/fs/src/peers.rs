@@ -10,6 +10,7 @@ pub trait Peers: Send + Sync {
     fn release(&self, tid: Tid, durability: Durability) -> Result<()>;
     fn records(&self) -> Result<Vec<lm::Record>>;
     fn doom(&self, tid: Tid, failure: Failure) -> Result<()>;
+    fn parent(&self, tid: Tid) -> Result<Option<Tid>>;
 }
 
 impl Peers for Connection {
@@ -27,5 +28,9 @@ impl Peers for Connection {
 
     fn doom(&self, tid: Tid, failure: Failure) -> Result<()> {
         tm::doom(self, tid, failure)
+    }
+
+    fn parent(&self, tid: Tid) -> Result<Option<Tid>> {
+        tm::parent(self, tid)
     }
 }

@@ -8,6 +8,9 @@ use libtx::text::show_path;
 
 use crate::format::VERSION;
 
+/// Every complaint about damage holds this, and no other does.
+pub const REMEDY: &str = "`txn recover --abandon-log`";
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// After any of these but `NoRoom`, the log must not be used until it has been opened again.
@@ -53,8 +56,8 @@ impl Error {
             ),
             Self::Damaged { file, what } => format!(
                 "the log is damaged: {log}/{file}: {what}\n\
-                 check that disk and put back an intact copy, or run `txn stop` and move {log} \
-                 aside to start an empty log; a commit that was under way then stays half applied"
+                 check that disk; then {REMEDY} starts an empty log, and sets this one aside \
+                 with any commit that was under way, which may stay half applied"
             ),
             Self::Version { file, version } => format!(
                 "{log}/{file} has log format {version} and this txn reads format {VERSION}: \

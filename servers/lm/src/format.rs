@@ -10,7 +10,7 @@ use libtx::Tid;
 pub const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"txn log\n";
 
-pub const SEGMENT_HEADER_BYTES: u64 = 40;
+pub const SEGMENT_HEADER_BYTES: u64 = 48;
 pub const FRAME_HEADER_BYTES: u64 = 48;
 pub const ALIGNMENT: u64 = 8;
 pub const MAX_HEAD_BYTES: usize = Head::FIXED_BYTES + u8::MAX as usize;
@@ -24,6 +24,8 @@ pub fn frame_bytes(payload_bytes: u64) -> u64 {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Segment {
     pub file_bytes: u32,
+    /// Random, and the same in all segments of one log.
+    pub log: u64,
     /// The position of its first frame.
     pub start: u64,
     /// Where replay starts, until a frame says otherwise.
@@ -57,10 +59,19 @@ impl Segment {
         SEGMENT_HEADER_BYTES + (position - self.start)
     }
 
+    /// Whether a log could have written it. A checksum does not vouch for that.
+    fn is_possible(&self) -> bool {
+        let bytes = u64::from(self.file_bytes);
+        bytes > SEGMENT_HEADER_BYTES + 2 * FRAME_HEADER_BYTES
+            && bytes.is_multiple_of(ALIGNMENT)
+            && (self.oldest..1 << 62).contains(&self.start)
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = MAGIC.to_vec();
         bytes.extend(VERSION.to_le_bytes());
         bytes.extend(self.file_bytes.to_le_bytes());
+        bytes.extend(self.log.to_le_bytes());
         bytes.extend(self.start.to_le_bytes());
         bytes.extend(self.oldest.to_le_bytes());
         bytes.extend(self.salt.to_le_bytes());
@@ -70,15 +81,19 @@ impl Segment {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
         let mut fields = Fields(bytes.strip_prefix(&MAGIC).ok_or(BadHeader::Damaged)?);
-        match fields.u32().ok_or(BadHeader::Damaged)? {
-            VERSION => {}
-            other => return Err(BadHeader::Version(other)),
-        }
+        let version = fields.u32().ok_or(BadHeader::Damaged)?;
         let mut read = || {
-            let (file_bytes, start, oldest) = (fields.u32()?, fields.u64()?, fields.u64()?);
-            Some(Self { file_bytes, start, oldest, salt: fields.u32()? })
+            let (file_bytes, log, start) = (fields.u32()?, fields.u64()?, fields.u64()?);
+            let segment =
+                Self { file_bytes, log, start, oldest: fields.u64()?, salt: fields.u32()? };
+            segment.encode().ends_with(&fields.take::<4>()?).then_some(segment)
         };
-        read().filter(|segment| bytes.starts_with(&segment.encode())).ok_or(BadHeader::Damaged)
+        match (read(), version) {
+            (Some(segment), VERSION) if segment.is_possible() => Ok(segment),
+            // If the checksum is that of this version, then it is the number that has changed.
+            (Some(_), _) | (None, VERSION | 0) => Err(BadHeader::Damaged),
+            (None, other) => Err(BadHeader::Version(other)),
+        }
     }
 }
 
@@ -151,7 +166,8 @@ impl Frame {
             payload_bytes: fields.u32()?,
             payload_checksum: fields.u32()?,
         };
-        (fields.u32()? == frame.checksum(salt)).then_some(frame)
+        let is_possible = frame.durable.max(frame.oldest) <= position;
+        (fields.u32()? == frame.checksum(salt) && is_possible).then_some(frame)
     }
 
     /// The payload, if it is whole in the `bytes` that follow the header.

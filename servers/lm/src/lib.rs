@@ -12,6 +12,7 @@ mod recovery;
 mod ring;
 #[cfg(test)]
 mod tests;
+mod witness;
 
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -24,10 +25,15 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::disk::Directory;
+pub use crate::error::REMEDY;
 use crate::error::{Error, Result};
 use crate::format::Key;
 use crate::log::Log;
 use crate::ring::Ring;
+use crate::witness::{Witness, WitnessFile};
+
+/// The log's names in the state directory, in the order in which to take them away.
+pub const FILES: [&str; 2] = [lm::NAME, witness::FILE_NAME];
 
 const SEGMENT_BYTES: u32 = 512 * 1024;
 
@@ -38,7 +44,7 @@ const MAX_BATCH: usize = 256;
 pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
     connection.register(lm::NAME, Class::NoState)?;
     let directory = home.join(lm::NAME);
-    let mut server = Server::open(&directory).map_err(|error| error.explain(&directory))?;
+    let mut server = Server::open(home, &directory).map_err(|error| error.explain(&directory))?;
     connection.post(&ToBroker::Ready)?;
     loop {
         for _ in 0..MAX_BATCH {
@@ -63,6 +69,7 @@ pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
 struct Server {
     directory: PathBuf,
     log: Log<Directory>,
+    witness: WitnessFile,
     uses_ring: bool,
     /// Requests that are written, and wait for the next sync.
     forced: Vec<Request>,
@@ -71,16 +78,18 @@ struct Server {
 }
 
 impl Server {
-    fn open(directory: &Path) -> Result<Self> {
+    fn open(home: &Path, directory: &Path) -> Result<Self> {
         let wanted = env::var_os("TXN_IO_URING").is_none_or(|value| value != "0");
         let ring = wanted.then(Ring::new).flatten();
         let uses_ring = ring.is_some();
         let mut seed = [0; 8];
         getrandom(&mut seed, GetRandomFlags::empty()).map_err(std::io::Error::from)?;
         let disk = Directory::open(directory, ring)?;
-        let log = Log::open(disk, SEGMENT_BYTES, u64::from_le_bytes(seed))?;
+        let log = Log::open(disk, SEGMENT_BYTES, u64::from_le_bytes(seed), Witness::read(home)?)?;
+        let mut witness = WitnessFile::open(home)?;
+        witness.note(log.witness())?;
         let directory = directory.into();
-        Ok(Self { directory, log, uses_ring, forced: Vec::new(), forces: 0, appends: 0 })
+        Ok(Self { directory, log, witness, uses_ring, forced: Vec::new(), forces: 0, appends: 0 })
     }
 
     fn take(&mut self, mut request: Request) {
@@ -137,7 +146,8 @@ impl Server {
 
     fn finish_batch(&mut self) {
         self.force();
-        self.log.tidy().unwrap_or_else(|error| self.stop(&error));
+        let tidied = self.log.tidy().and_then(|()| Ok(self.witness.note(self.log.witness())?));
+        tidied.unwrap_or_else(|error| self.stop(&error));
     }
 
     fn with_log<T>(&mut self, work: impl FnOnce(&mut Log<Directory>) -> Result<T>) -> Response<T> {

@@ -16,6 +16,7 @@ use crate::format::{FRAME_HEADER_BYTES, SEGMENT_HEADER_BYTES, frame_bytes};
 use crate::format::{Frame, Head, Key, Kind, Segment};
 use crate::index::Index;
 use crate::recovery::{Recovered, recover};
+use crate::witness::Witness;
 
 const SPARE_SUFFIX: &str = ".spare";
 
@@ -25,6 +26,7 @@ const SLACK_BYTES: u64 = 2 * FRAME_HEADER_BYTES;
 
 pub struct Log<D> {
     disk: D,
+    id: u64,
     segment_bytes: u32,
     /// Oldest first, and never empty once the log is open.
     segments: VecDeque<Segment>,
@@ -45,7 +47,12 @@ pub struct Log<D> {
 
 impl<D: Disk> Log<D> {
     /// Recovers the log on `disk`, or starts one. `seed` must be fresh each time.
-    pub fn open(mut disk: D, segment_bytes: u32, seed: u64) -> Result<Self> {
+    pub fn open(
+        mut disk: D,
+        segment_bytes: u32,
+        seed: u64,
+        witness: Option<Witness>,
+    ) -> Result<Self> {
         let (mut files, mut unused) = (BTreeMap::new(), Vec::new());
         let lengths: BTreeMap<String, u64> = disk.list()?.into_iter().collect();
         for (name, &bytes) in &lengths {
@@ -56,10 +63,11 @@ impl<D: Disk> Log<D> {
             }
         }
         let Recovered { segments, obsolete, index, oldest, end, previous, marked } =
-            recover(&mut disk, files)?;
+            recover(&mut disk, files, witness)?;
         disk.sync_names()?;
         let mut log = Self {
             disk,
+            id: segments.back().map_or(seed, |segment| segment.log),
             segment_bytes,
             segments,
             spares: Vec::new(),
@@ -131,6 +139,10 @@ impl<D: Disk> Log<D> {
             self.marked = true;
         }
         Ok(())
+    }
+
+    pub fn witness(&self) -> Witness {
+        Witness { log: self.id, durable: self.durable }
     }
 
     pub fn counters(&self) -> Counters {
@@ -224,7 +236,8 @@ impl<D: Disk> Log<D> {
         self.sync()?;
         let spare = self.spares.pop().expect("room is made before an entry is written");
         let (file_bytes, salt) = (self.segment_bytes, self.next_random() as u32);
-        let segment = Segment { file_bytes, start: self.end, oldest: self.oldest, salt };
+        let segment =
+            Segment { file_bytes, log: self.id, start: self.end, oldest: self.oldest, salt };
         self.disk.write(&spare, 0, &segment.encode())?;
         self.disk.sync(&spare)?;
         self.disk.rename(&spare, &segment.name())?;

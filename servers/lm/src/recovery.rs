@@ -2,7 +2,7 @@
 //!
 //! A segment is synced whole before the next one gets its name, so only the last can be torn.
 //! There, frames are followed until one is missing. Any later header that says that this position
-//! was durable proves damage. If there is none, all from there on is a torn tail.
+//! was durable proves damage, and so does a witness that says so. Otherwise all from there on is a torn tail.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::format::{ALIGNMENT, BadHeader, FRAME_HEADER_BYTES, Frame, Head, Kind};
 use crate::format::{MAX_HEAD_BYTES, SEGMENT_HEADER_BYTES, Segment};
 use crate::index::Index;
+use crate::witness::Witness;
 
 /// What the log holds. All of it is on disk.
 #[derive(Default)]
@@ -28,11 +29,21 @@ pub struct Recovered {
 }
 
 /// `files` gives the length of each segment by its start.
-pub fn recover(disk: &mut impl Disk, mut files: BTreeMap<u64, u64>) -> Result<Recovered> {
-    let Some((start, bytes)) = files.pop_last() else { return Ok(Recovered::default()) };
-    let last = Contents::read(disk, start, bytes)?;
+pub fn recover(
+    disk: &mut impl Disk,
+    mut files: BTreeMap<u64, u64>,
+    witness: Option<Witness>,
+) -> Result<Recovered> {
+    let Some((start, bytes)) = files.pop_last() else {
+        let vanished = |_| Err(Error::damaged("*.log", "every such file is missing"));
+        return witness.map_or(Ok(Recovered::default()), vanished);
+    };
+    let last = Contents::read(disk, start, bytes, witness.map(|witness| witness.log))?;
     let tail = last.follow(u64::MAX);
     last.check_nothing_lost_after(tail.end)?;
+    if witness.is_some_and(|witness| witness.durable > tail.end) {
+        return Err(last.bad_frame(tail.end));
+    }
     let oldest = tail.frames.last().map_or(last.segment.oldest, |(frame, _)| frame.oldest);
 
     let starts: Vec<u64> = files.keys().copied().chain([start]).collect();
@@ -45,7 +56,7 @@ pub fn recover(disk: &mut impl Disk, mut files: BTreeMap<u64, u64>) -> Result<Re
     let mut replay = Replay { oldest, index: Index::default(), partial: None };
     let mut segments = VecDeque::new();
     for pair in starts[first..].windows(2) {
-        let contents = Contents::read(disk, pair[0], files[&pair[0]])?;
+        let contents = Contents::read(disk, pair[0], files[&pair[0]], Some(last.segment.log))?;
         let run = contents.follow(pair[1]);
         if run.end != pair[1] {
             contents.check_nothing_lost_after(run.end)?;
@@ -72,7 +83,7 @@ struct Contents {
     bytes: Vec<u8>,
 }
 
-/// The unbroken run of fragments with which a segment starts.
+/// The unbroken run of fragments with which a segment starts. It leaves room for a mark.
 struct Run<'a> {
     frames: Vec<(Frame, &'a [u8])>,
     end: u64,
@@ -80,12 +91,15 @@ struct Run<'a> {
 }
 
 impl Contents {
-    fn read(disk: &mut impl Disk, start: u64, length: u64) -> Result<Self> {
+    fn read(disk: &mut impl Disk, start: u64, length: u64, log: Option<u64>) -> Result<Self> {
         let file = Segment::file_name(start);
         match Segment::decode(&disk.read(&file, 0, length.min(SEGMENT_HEADER_BYTES))?) {
             Err(BadHeader::Version(version)) => Err(Error::Version { file, version }),
             Err(BadHeader::Damaged) => Err(Error::damaged(&file, "its header is not valid")),
             Ok(segment) if segment.start != start => Err(Error::damaged(&file, "it was renamed")),
+            Ok(segment) if log.is_some_and(|log| log != segment.log) => {
+                Err(Error::damaged(&file, "it belongs to another log"))
+            }
             Ok(Segment { file_bytes, .. }) if u64::from(file_bytes) != length => {
                 Err(Error::damaged(&file, format!("it has {length} bytes, not {file_bytes}")))
             }
@@ -107,6 +121,7 @@ impl Contents {
         while run.end < limit
             && let Some(frame @ Frame { kind: Kind::Fragment { .. }, .. }) = self.frame(run.end)
             && frame.previous == run.previous
+            && self.from(frame.end()).len() as u64 >= FRAME_HEADER_BYTES
             && let Some(payload) = frame.payload(self.from(run.end + FRAME_HEADER_BYTES))
         {
             run.frames.push((frame, payload));

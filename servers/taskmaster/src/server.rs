@@ -23,6 +23,8 @@ use crate::node_id::NodeId;
 
 /// How long a stalled terminal or a full pipe may hold up the end of a transaction.
 const REPORT_PATIENCE: Duration = Duration::from_millis(500);
+/// Each holds descriptors until its transaction ends.
+const MAX_NAMESPACES: usize = 8;
 
 /// Runs the task master until the node stops.
 pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
@@ -111,7 +113,13 @@ impl Taskmaster {
                 self.node_id.lock().set(tid.node())?;
                 let members = Members::of_transaction(tid, namespace, descriptors.next())?;
                 let task = Task { members, report: report.into() };
-                self.tasks.lock().entry(tid).or_default().push(task);
+                let mut tasks = self.tasks.lock();
+                let tasks = tasks.entry(tid).or_default();
+                if tasks.len() == MAX_NAMESPACES {
+                    let message = format!("a transaction has at most {MAX_NAMESPACES} namespaces");
+                    return Err(Failure::mistake(message));
+                }
+                tasks.push(task);
             }
             (taskmaster::Request::Vacant, Some(tid)) => drop(self.take(tid)),
             (taskmaster::Request::Vacate, Some(tid)) => self.end(tid, Members::end_gently)?,

@@ -12,6 +12,7 @@ const VERSION: u8 = 1;
 pub struct CommitRecord {
     pub label: String,
     pub began: SystemTime,
+    pub owner_pid: i32,
     /// The servers that voted to commit, and so need the outcome.
     pub voters: Vec<Voter>,
 }
@@ -54,8 +55,8 @@ mod tests {
     fn the_stored_form_is_fixed_and_any_other_is_refused() {
         let (tid, decided) = (Tid::new(1, 41), UNIX_EPOCH + Duration::new(9, 8));
         let voters = vec![Voter { service: "fs".into(), recoverable: true }];
-        let record = CommitRecord { label: "ls".into(), began: UNIX_EPOCH, voters };
-        let stored = b"\x01\x09\x08\x02ls\x00\x00\x01\x02fs\x01";
+        let record = CommitRecord { label: "ls".into(), began: UNIX_EPOCH, owner_pid: 3, voters };
+        let stored = b"\x01\x09\x08\x02ls\x00\x00\x06\x01\x02fs\x01";
         assert_eq!(record.encode(decided), stored);
         assert_eq!(CommitRecord::decode(tid, stored), Ok((decided, record)));
         for length in 0..stored.len() {

@@ -21,6 +21,8 @@ use crate::record::CommitRecord;
 /// How long a commit waits for a dead participant's successor before it counts as unfinished.
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_TRANSACTIONS: usize = 16_384;
+/// So that no one process can keep the others from beginning.
+const MAX_OWNED: usize = MAX_TRANSACTIONS / 4;
 const MAX_LABEL_BYTES: usize = 4096;
 
 #[derive(Clone)]
@@ -114,13 +116,17 @@ impl Shell {
             (Ok(tm::Request::Doom { failure }), Some(tid), _) => {
                 Input::Doom { call, tid, failure: bounded(failure) }
             }
-            (Ok(tm::Request::Doom { .. }), None, _) => {
-                return refuse(request, Failure::mistake("doom must be sent under a transaction"));
+            (Ok(tm::Request::Parent), Some(tid), _) => {
+                request.respond(Ok(state.machine.parent_of(tid)));
+                return Ok(());
+            }
+            (Ok(tm::Request::Doom { .. } | tm::Request::Parent), None, _) => {
+                return refuse(request, Failure::mistake("this request needs a transaction"));
             }
             (Ok(tm::Request::Outcome { tid }), ..) => Input::Outcome { call, tid },
             (Ok(tm::Request::Settle), ..) => Input::Settle { call },
             (Ok(tm::Request::Begin { label, parent }), ..) => {
-                let allowed = check_room(state, &label).and_then(|()| {
+                let allowed = check_room(state, pid, &label).and_then(|()| {
                     parent.map_or(Ok(()), |parent| state.machine.check_parent(parent))
                 });
                 let tid = match allowed.and_then(|()| Ok(numbers.take()?)) {
@@ -136,9 +142,12 @@ impl Shell {
                 return Ok(());
             }
             (Ok(tm::Request::Forget { tid }), ..) => {
-                self.step(state, Input::Forget { tid, from })?;
+                self.step(state, Input::Forget { tid, from, pid })?;
                 request.respond(Ok(()));
                 return Ok(());
+            }
+            (Ok(tm::Request::Resolve { tids }), ..) if tids.len() > tm::MAX_RESOLVED => {
+                return refuse(request, Failure::mistake("it asks about too many transactions"));
             }
             (Ok(tm::Request::Resolve { tids }), _, Some(service)) => {
                 for tid in tids {
@@ -267,12 +276,16 @@ fn refuse(request: Request, failure: Failure) -> Result<()> {
     Ok(())
 }
 
-fn check_room(state: &State, label: &str) -> Result<(), Failure> {
+fn check_room(state: &State, pid: i32, label: &str) -> Result<(), Failure> {
     if label.len() > MAX_LABEL_BYTES {
         Err(Failure::mistake(format!("a label may have at most {MAX_LABEL_BYTES} bytes")))
     } else if state.machine.known() >= MAX_TRANSACTIONS {
         Err(Failure::fault(format!(
             "the node already has {MAX_TRANSACTIONS} transactions: wait for some to end"
+        )))
+    } else if state.machine.known() >= MAX_OWNED && state.machine.owned_by(pid) >= MAX_OWNED {
+        Err(Failure::fault(format!(
+            "this process already has {MAX_OWNED} transactions: end some of them first"
         )))
     } else {
         Ok(())

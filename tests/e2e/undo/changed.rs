@@ -149,7 +149,8 @@ fn a_record_that_is_damaged_incomplete_or_newer_is_refused() {
         |offset| format!("printf Z | dd of=record bs=1 seek={offset} conv=notrunc status=none");
     for (harm, word) in [
         (poke(12), "is damaged"),
-        (poke(8), "use a newer txn"),
+        (poke(8), "is damaged"),
+        (format!("{}; {}; {}", poke(8), poke(12), poke(13)), "use a newer txn"),
         ("truncate -s 30 record".into(), "is damaged"),
         ("rm displaced-*".into(), "is missing"),
         ("rm moved-*".into(), "is missing"),

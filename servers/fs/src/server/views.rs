@@ -4,6 +4,7 @@ use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use libtx::open_files::{self, Room};
 use libtx::services::fs::{Attachment, Base, Fate, Side};
 use libtx::text::show_path;
 use libtx::{Failure, Node, Tid};
@@ -131,9 +132,15 @@ impl Server {
         let (above, session) = match wanted.base {
             Base::Volumes => {
                 let _steady = self.shared.gate.read();
-                let volumes =
-                    wanted.volumes.iter().map(Volume::open_for_client).collect::<Result<_, _>>()?;
+                let open = |volume| match open_files::room() {
+                    Room::Reserved => Err(open_files::shortage()),
+                    Room::Scarce | Room::Ample => Volume::open_for_client(volume),
+                };
+                let volumes = wanted.volumes.iter().map(open).collect::<Result<_, _>>()?;
                 return Ok((View::over_volumes(tid, self.shared.clone(), volumes), None));
+            }
+            Base::Parent(parent) if self.shared.peers.parent(tid)? != Some(parent) => {
+                return Err(Failure::mistake(format!("transaction {tid} is no child of {parent}")));
             }
             Base::Parent(parent) => (parent, self.serving(parent).ok_or_else(|| ended(parent))?),
             Base::Open(kept) if kept::describe(&self.shared.state, kept)?.open => {

@@ -10,6 +10,7 @@ use super::{SEGMENT_BYTES, key};
 use crate::error::{Error, Result};
 use crate::format::Key;
 use crate::log::Log;
+use crate::witness::Witness;
 
 const SERVICES: [&str; 2] = ["fs", "a-service-with-a-name-that-is-split-between-fragments"];
 
@@ -32,6 +33,8 @@ struct Trial {
     history: Vec<Contents>,
     /// The first of them that may be shown if the power has stayed on.
     written: usize,
+    /// As fresh as it can be, which must never raise a false alarm.
+    witness: Option<Witness>,
     copies: u64,
     story: String,
 }
@@ -40,7 +43,15 @@ impl Trial {
     fn new(seed: u64) -> Self {
         let (disk, story) = (Simulated::default(), format!("seed {seed}"));
         disk.state().random = Random(!seed);
-        Self { disk, random: Random(seed), history: vec![Vec::new()], written: 0, copies: 0, story }
+        Self {
+            disk,
+            random: Random(seed),
+            history: vec![Vec::new()],
+            written: 0,
+            witness: None,
+            copies: 0,
+            story,
+        }
     }
 
     fn fork(&self) -> Self {
@@ -68,7 +79,9 @@ impl Trial {
     }
 
     fn work(&mut self, operations: usize) -> Result<()> {
-        let mut log = Log::open(self.disk.clone(), SEGMENT_BYTES, self.random.next())?;
+        let mut log =
+            Log::open(self.disk.clone(), SEGMENT_BYTES, self.random.next(), self.witness)?;
+        self.witness = Some(log.witness());
         self.check(&mut log)?;
         for _ in 0..operations {
             self.operate(&mut log)?;
@@ -80,6 +93,7 @@ impl Trial {
             if self.random.below(2) == 0 {
                 log.tidy()?;
             }
+            self.witness = Some(log.witness());
         }
         self.copies += log.counters()["log_copies"];
         if operations > 0 { self.check(&mut log) } else { Ok(()) }

@@ -1,4 +1,5 @@
 mod crashes;
+mod fuzz;
 mod simulated;
 
 use libtx::Tid;
@@ -19,7 +20,7 @@ fn key(service: &str, number: u64) -> Key {
 
 fn open(disk: &Simulated) -> Result<Log<Simulated>> {
     let seed = disk.state().random.next();
-    Log::open(disk.clone(), SEGMENT_BYTES, seed)
+    Log::open(disk.clone(), SEGMENT_BYTES, seed, None)
 }
 
 fn data<D: Disk>(log: &mut Log<D>, service: &str) -> Vec<Vec<u8>> {
@@ -45,10 +46,11 @@ fn complaint(disk: &Simulated) -> String {
 #[test]
 fn the_stored_form_is_fixed() {
     let hex = |bytes: Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let segment = Segment { file_bytes: 1, start: 2, oldest: 3, salt: 4 };
+    let segment = Segment { file_bytes: 1, log: 5, start: 2, oldest: 3, salt: 4 };
     assert_eq!(
         hex(segment.encode()),
-        "74786e206c6f670a010000000100000002000000000000000300000000000000040000006159d0f1"
+        "74786e206c6f670a01000000010000000500000000000000\
+         0200000000000000030000000000000004000000d955d68f"
     );
     let frame = Frame {
         position: 1,
@@ -111,7 +113,7 @@ fn the_room_to_release_outlives_a_power_cut() {
 #[test]
 fn one_old_record_pins_nothing_and_steady_use_needs_two_files() {
     let disk = Simulated::default();
-    let mut log = Log::open(disk.clone(), 8192, 1).unwrap();
+    let mut log = Log::open(disk.clone(), 8192, 1, None).unwrap();
     force(&mut log, key("tm", 0), b"old");
     force(&mut log, key("fs", 0), &[1; 100_000]);
     log.release(key("fs", 0)).unwrap();
@@ -164,7 +166,7 @@ fn a_flipped_bit_anywhere_is_reported_or_harmless() {
             disk.tamper(&name, |bytes| bytes[offset] ^= 0x10);
             match open(&disk) {
                 Ok(mut log) => assert_eq!(data(&mut log, "fs"), records, "{name} at {offset}"),
-                Err(Error::Damaged { file, .. } | Error::Version { file, .. }) => {
+                Err(Error::Damaged { file, .. }) => {
                     assert_eq!(file, name);
                     reported += 1;
                 }
@@ -193,11 +195,39 @@ fn a_missing_short_or_newer_file_is_reported_and_nothing_is_changed() {
         let [mut missing, short, newer] = [(); 3].map(|()| disk.fork());
         missing.remove(&name).unwrap();
         short.tamper(&name, |bytes| bytes.truncate(512));
-        newer.tamper(&name, |bytes| bytes[8] = 2);
+        newer.tamper(&name, |bytes| bytes[8..13].copy_from_slice(&[2, 0, 0, 0, 1]));
         for (disk, cause) in [(missing, "is missing"), (short, "512 bytes"), (newer, "format 2")] {
             disk.state().steps_left = Some(0);
             let message = complaint(&disk);
             assert!(message.contains(cause) && message.contains("/home/lm/"), "{message}");
+        }
+    }
+}
+
+#[test]
+fn with_a_witness_no_lost_tail_older_copy_or_foreign_file_passes_for_the_log() {
+    let [disk, foreign] = [1, 2].map(|seed| {
+        let disk = Simulated::default();
+        disk.state().random.0 = seed;
+        force(&mut open(&disk).unwrap(), key("fs", 1), &[5; 2000]);
+        disk
+    });
+    let (older, mut log) = (disk.fork(), open(&disk).unwrap());
+    force(&mut log, key("tm", 1), b"commit");
+    let (witness, names) = (Some(log.witness()), segments(&disk));
+    let check = |disk: Simulated| match Log::open(disk, SEGMENT_BYTES, 9, witness) {
+        Ok(mut log) => assert_eq!(data(&mut log, "tm"), [b"commit"]),
+        Err(error) => assert!(matches!(error, Error::Damaged { .. }), "{error:?}"),
+    };
+    [older, foreign.fork(), Simulated::default()].into_iter().for_each(check);
+    for name in &names {
+        let (mixed, theirs) = (disk.fork(), foreign.fork().read(name, 0, SEGMENT_BYTES.into()));
+        mixed.tamper(name, |bytes| *bytes = theirs.unwrap());
+        assert!(complaint(&mixed).contains("belongs to another log"));
+        for offset in (0..SEGMENT_BYTES as usize).step_by(8) {
+            let wiped = disk.fork();
+            wiped.tamper(name, |bytes| bytes[offset..].fill(0));
+            check(wiped);
         }
     }
 }
@@ -228,7 +258,7 @@ fn use_a_real_directory(ring: fn() -> Option<Ring>) {
     let home = tempfile::tempdir().unwrap();
     let open = |seed| {
         let disk = Directory::open(&home.path().join("lm"), ring()).unwrap();
-        Log::open(disk, crate::SEGMENT_BYTES, seed).unwrap()
+        Log::open(disk, crate::SEGMENT_BYTES, seed, None).unwrap()
     };
     let large: Vec<u8> = (0..3_000_000u32).map(|index| (index % 251) as u8).collect();
     let mut log = open(1);

@@ -49,7 +49,7 @@ impl Machine {
         Ok(())
     }
 
-    fn parent_of(&self, tid: Tid) -> Option<Tid> {
+    pub fn parent_of(&self, tid: Tid) -> Option<Tid> {
         self.transactions.get(&tid)?.family.parent
     }
 

@@ -56,6 +56,7 @@ pub enum Input {
     Forget {
         tid: Tid,
         from: Endpoint,
+        pid: i32,
     },
     Resolve {
         tid: Tid,
@@ -166,6 +167,10 @@ impl Machine {
         self.transactions.len()
     }
 
+    pub fn owned_by(&self, pid: i32) -> usize {
+        self.transactions.values().filter(|it| it.owner_pid() == Some(pid)).count()
+    }
+
     fn take(&mut self, input: Input, actions: &mut Vec<Action>) {
         match input {
             Input::Begin { tid, parent, owner, pid, label, now } => {
@@ -203,17 +208,15 @@ impl Machine {
                 let reply = if marked { Reply::Done } else { Reply::Failed(late()) };
                 actions.push(Action::Reply(call, reply));
             }
-            Input::Forget { tid, from } => self.update(tid, actions, |it, actions| {
-                if it.may_be_owned_by(from) {
-                    it.lose_owner(actions);
-                }
-            }),
+            Input::Forget { tid, from, pid } => {
+                self.update(tid, actions, |it, actions| it.forget(from, pid, actions));
+            }
             Input::Expired { tid } => self.update(tid, actions, Transaction::lose_owner),
             Input::Resolve { tid, service } if !self.transactions.contains_key(&tid) => {
                 actions.push(Action::Order(Order::Notify { tid, service, notice: Notice::Abort }));
             }
             Input::Resolve { tid, service } => {
-                self.update(tid, actions, |it, _| it.resolve(service));
+                self.update(tid, actions, |it, actions| it.resolve(service, actions));
             }
             Input::Settle { call } => {
                 let ending = self.transactions.iter().filter(|(_, it)| !it.is_running());
@@ -232,9 +235,10 @@ impl Machine {
     fn take_report(&mut self, report: Report, actions: &mut Vec<Action>) {
         match report {
             Report::Joined { tid, service, class } => {
-                self.update(tid, actions, |it, _| it.join(service, class));
+                self.update(tid, actions, |it, _| it.joined(service, class));
             }
             Report::Sealed { tid } => self.update(tid, actions, Transaction::sealed),
+            Report::Revoked { tid } => self.update(tid, actions, |it, _| it.revoked()),
             Report::Answered { tid, service, answer } => {
                 self.update(tid, actions, |it, actions| it.answered(&service, answer, actions));
             }

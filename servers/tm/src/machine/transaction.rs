@@ -22,14 +22,14 @@ pub struct Transaction {
     began: SystemTime,
     phase: Phase,
     owner: Owner,
+    owner_pid: i32,
     /// The first thing that went wrong. Before the decision, it dooms the transaction.
     failure: Option<Failure>,
     participants: BTreeMap<String, Participant>,
     /// Those who wait for the outcome.
     calls: Vec<Call>,
-    /// How many `Sealed` reports the broker owes. Until then, more servers may turn out to have
-    /// joined.
-    seals_owed: u8,
+    /// What the broker has still to confirm. Until then, more servers may turn out to have joined.
+    barrier: Option<Barrier>,
     open_at_broker: bool,
     logged: bool,
 }
@@ -48,13 +48,16 @@ enum Phase {
     Aborted,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Barrier {
+    Seal,
+    Revocation,
+}
+
 /// The outcome is kept for as long as the owner may ask for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Owner {
-    Connected {
-        endpoint: Endpoint,
-        pid: i32,
-    },
+    Connected(Endpoint),
     /// It talked to an earlier manager, and may come back on any connection.
     CutOff,
     Gone,
@@ -75,11 +78,12 @@ impl Transaction {
             label,
             began: now,
             phase: Phase::Running,
-            owner: Owner::Connected { endpoint, pid },
+            owner: Owner::Connected(endpoint),
+            owner_pid: pid,
             failure: None,
             participants: BTreeMap::new(),
             calls: Vec::new(),
-            seals_owed: 0,
+            barrier: None,
             open_at_broker: true,
             logged: false,
         }
@@ -97,10 +101,11 @@ impl Transaction {
             began: record.began,
             phase: Phase::Committing,
             owner: Owner::CutOff,
+            owner_pid: record.owner_pid,
             failure: None,
             participants: record.voters.into_iter().map(absent).collect(),
             calls: Vec::new(),
-            seals_owed: 0,
+            barrier: None,
             open_at_broker: false,
             logged: true,
         }
@@ -135,9 +140,13 @@ impl Transaction {
         self.owner == Owner::Gone && self.all_done()
     }
 
-    pub fn may_be_owned_by(&self, sender: Endpoint) -> bool {
+    pub fn owner_pid(&self) -> Option<i32> {
+        matches!(self.owner, Owner::Connected(_)).then_some(self.owner_pid)
+    }
+
+    fn may_be_owned_by(&self, sender: Endpoint) -> bool {
         match self.owner {
-            Owner::Connected { endpoint, .. } => endpoint == sender,
+            Owner::Connected(endpoint) => endpoint == sender,
             Owner::CutOff => true,
             Owner::Gone => false,
         }
@@ -151,13 +160,9 @@ impl Transaction {
             (Phase::Aborted, None) => State::Aborting,
             (_, None) => State::Committing,
         };
-        let owner_pid = match self.owner {
-            Owner::Connected { pid, .. } => Some(pid),
-            Owner::CutOff | Owner::Gone => None,
-        };
         let (label, participants) =
             (self.label.clone(), self.participants.keys().cloned().collect());
-        let (tid, parent) = (self.tid, self.family.parent);
+        let (tid, parent, owner_pid) = (self.tid, self.family.parent, self.owner_pid());
         Some(Summary { tid, parent, state, label, began: self.began, owner_pid, participants })
     }
 
@@ -176,7 +181,7 @@ impl Transaction {
             self.abort(None, actions);
         } else if self.is_running() {
             self.phase = Phase::Preparing;
-            self.seals_owed += 1;
+            self.barrier = Some(Barrier::Seal);
             actions.push(Action::Order(Order::Seal { tid: self.tid }));
         }
     }
@@ -225,8 +230,15 @@ impl Transaction {
     }
 
     fn revoke(&mut self, actions: &mut Vec<Action>) {
-        self.seals_owed += 1;
+        self.barrier = Some(Barrier::Revocation);
         actions.push(Action::Order(Order::Revoke { tid: self.tid, failure: self.failure.clone() }));
+    }
+
+    /// Were a stranger believed, the owner of a commit would be told that it had aborted.
+    pub fn forget(&mut self, from: Endpoint, pid: i32, actions: &mut Vec<Action>) {
+        if self.may_be_owned_by(from) && pid == self.owner_pid {
+            self.lose_owner(actions);
+        }
     }
 
     pub fn lose_owner(&mut self, actions: &mut Vec<Action>) {
@@ -243,11 +255,20 @@ impl Transaction {
         self.participants.insert(service, Participant::new(class, Status::Working, false));
     }
 
+    pub fn joined(&mut self, service: String, class: Class) {
+        if !self.participants.contains_key(&service) {
+            self.join(service, class);
+        }
+    }
+
     pub fn sealed(&mut self, actions: &mut Vec<Action>) {
-        self.seals_owed -= 1;
-        if self.phase == Phase::Preparing {
+        if self.barrier.take_if(|barrier| *barrier == Barrier::Seal).is_some() {
             actions.push(Action::Reached(Milestone::Sealed));
         }
+    }
+
+    pub fn revoked(&mut self) {
+        self.barrier = None;
     }
 
     pub fn answered(&mut self, service: &str, answer: Answer, actions: &mut Vec<Action>) {
@@ -289,8 +310,8 @@ impl Transaction {
     }
 
     pub fn forced(&mut self, result: Result<(), Failure>, actions: &mut Vec<Action>) {
-        assert_eq!(self.phase, Phase::Forcing, "each force is answered once");
         match result {
+            _ if self.phase != Phase::Forcing => {}
             Ok(()) => {
                 self.logged = true;
                 self.commit(actions);
@@ -302,12 +323,19 @@ impl Transaction {
         }
     }
 
-    /// `service` has prepared, and wants the outcome as soon as there is one.
-    pub fn resolve(&mut self, service: String) {
-        let stranger = Participant::new(Class::TwoPhase, Status::Done, false);
-        let participant = self.participants.entry(service).or_insert(stranger);
-        if matches!(participant.status, Status::Done | Status::Stuck(_)) {
-            participant.status = Status::Prepared;
+    /// `service` says that it has prepared, and wants the outcome as soon as there is one. If it is
+    /// no participant, nothing may come to depend on it.
+    pub fn resolve(&mut self, service: String, actions: &mut Vec<Action>) {
+        let committed = matches!(self.phase, Phase::Committing | Phase::Committed);
+        match self.participants.get_mut(&service) {
+            None => {
+                let notice = if committed { Notice::Commit } else { Notice::Abort };
+                actions.push(notify(self.tid, &service, notice));
+            }
+            Some(Participant { status: status @ (Status::Done | Status::Stuck(_)), .. }) => {
+                *status = Status::Prepared;
+            }
+            Some(_) => {}
         }
     }
 
@@ -350,7 +378,7 @@ impl Transaction {
         if !self.family.children.is_empty() {
             return None;
         }
-        if matches!(self.phase, Phase::Preparing | Phase::Promoting) && self.seals_owed == 0 {
+        if matches!(self.phase, Phase::Preparing | Phase::Promoting) && self.barrier.is_none() {
             match self.family.parent {
                 Some(parent) => self.promote(parent, may_promote, up, actions),
                 None => self.prepare(up, actions),
@@ -358,7 +386,7 @@ impl Transaction {
         }
         let notice = match self.phase {
             Phase::Committing | Phase::Committed => Notice::Commit,
-            Phase::Aborted if self.seals_owed == 0 => Notice::Abort,
+            Phase::Aborted if self.barrier.is_none() => Notice::Abort,
             _ => return None,
         };
         let mut turns = [Turn::First, Turn::Middle, Turn::Last].into_iter();
@@ -403,7 +431,8 @@ impl Transaction {
             .collect();
         if voters.iter().any(|voter| voter.recoverable) {
             self.phase = Phase::Forcing;
-            let record = CommitRecord { label: self.label.clone(), began: self.began, voters };
+            let (label, began, owner_pid) = (self.label.clone(), self.began, self.owner_pid);
+            let record = CommitRecord { label, began, owner_pid, voters };
             actions.push(Action::Force { tid: self.tid, record });
         } else {
             self.commit(actions);
@@ -485,7 +514,7 @@ impl Transaction {
             Phase::Committing | Phase::Committed => {
                 Some(stuck.cloned().map_or(Outcome::Committed, Outcome::Unfinished))
             }
-            Phase::Aborted if self.seals_owed == 0 && self.family.children.is_empty() => {
+            Phase::Aborted if self.barrier.is_none() && self.family.children.is_empty() => {
                 Some(Outcome::Aborted(self.failure.clone()))
             }
             _ => None,

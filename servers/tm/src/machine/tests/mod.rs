@@ -1,8 +1,7 @@
-//! Rules that one story shows best. `exploration` checks what must hold in every story.
+//! Rules that one story shows best. `model` checks what must hold in every story.
 
-mod exploration;
+mod model;
 mod nesting;
-mod world;
 
 use std::time::UNIX_EPOCH;
 
@@ -57,9 +56,8 @@ impl Story {
     /// Leaves out milestones and sealing.
     fn step(&mut self, input: Input) -> Vec<Action> {
         let actions = self.0.step(input).into_iter().flat_map(|action| match action {
-            Action::Order(Order::Seal { tid } | Order::Revoke { tid, .. }) => {
-                self.report(Report::Sealed { tid })
-            }
+            Action::Order(Order::Seal { tid }) => self.report(Report::Sealed { tid }),
+            Action::Order(Order::Revoke { tid, .. }) => self.report(Report::Revoked { tid }),
             Action::Reached(_) => Vec::new(),
             action => vec![action],
         });
@@ -106,10 +104,10 @@ fn milestones_come_before_what_they_guard() {
         answer(Answer::Vote(Vote::Recoverable)),
         FORCED,
         answer(Answer::Done),
-        Input::Forget { tid: TID, from: OWNER },
+        Input::Forget { tid: TID, from: OWNER, pid: 9 },
     ];
     let voters = vec![Voter { service: "fs".into(), recoverable: true }];
-    let record = CommitRecord { label: "make".into(), began: UNIX_EPOCH, voters };
+    let record = CommitRecord { label: "make".into(), began: UNIX_EPOCH, owner_pid: 9, voters };
     let expected = [
         vec![Action::Order(Order::Seal { tid: TID })],
         vec![Action::Reached(Milestone::Sealed), notify("fs", Notice::Prepare)],
@@ -144,7 +142,7 @@ fn a_stranger_may_abort_but_not_commit_or_forget() {
     let refused = machine.step(Input::Commit { call: CALL, tid: TID, from: STRANGER });
     assert!(matches!(&refused[..],
         [Action::Reply(CALL, Reply::Failed(failure))] if failure.kind == FailureKind::Mistake));
-    assert_eq!(machine.step(Input::Forget { tid: TID, from: STRANGER }), []);
+    assert_eq!(machine.step(Input::Forget { tid: TID, from: STRANGER, pid: 9 }), []);
     let aborted =
         machine.step(Input::Abort { call: CALL, tid: TID, from: STRANGER, failure: None });
     assert!(matches!(aborted[..], [_, Action::Order(Order::Revoke { failure: Some(_), .. })]));
@@ -209,7 +207,7 @@ fn the_owner_waits_for_a_successor_but_not_for_ever() {
     let mut story = Story::decided();
     assert_eq!(story.down("fs"), [Action::Await { service: "fs".into() }]);
     assert!(unfinished(&story.step(Input::Overdue { service: "fs".into() })));
-    assert_eq!(story.step(Input::Forget { tid: TID, from: OWNER }).len(), 1);
+    assert_eq!(story.step(Input::Forget { tid: TID, from: OWNER, pid: 9 }).len(), 1);
     assert_eq!(story.up("fs"), [notify("fs", Notice::Commit)]);
     assert_eq!(story.answer("fs", Answer::Done), [Action::Release { tid: TID }]);
 
@@ -241,14 +239,15 @@ fn settle_reports_only_an_attempt_made_after_it_was_asked() {
 
 #[test]
 fn a_recovered_outcome_is_kept_until_it_is_forgotten_or_expires() {
-    for end in [Input::Forget { tid: TID, from: STRANGER }, Input::Expired { tid: TID }] {
+    for end in [Input::Forget { tid: TID, from: STRANGER, pid: 9 }, Input::Expired { tid: TID }] {
         let (mut story, label) = (Story::default(), String::new());
         let voters = vec![Voter { service: "fs".into(), recoverable: true }];
-        let record = CommitRecord { label, began: UNIX_EPOCH, voters };
+        let record = CommitRecord { label, began: UNIX_EPOCH, owner_pid: 9, voters };
         story.step(Input::Recovered { tid: TID, record });
         assert_eq!(story.up("fs"), [notify("fs", Notice::Commit)]);
         assert_eq!(story.answer("fs", Answer::Done), []);
         assert_eq!(story.state(), None);
+        assert_eq!(story.step(Input::Forget { tid: TID, from: STRANGER, pid: 10 }), []);
         assert_eq!(
             story.step(Input::Outcome { call: CALL, tid: TID }),
             [reply(Outcome::Committed)]
