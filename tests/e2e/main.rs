@@ -16,6 +16,7 @@ mod diff;
 mod everyday;
 mod forcing;
 mod harness;
+mod hostile_world;
 mod identity;
 mod isolation;
 mod log;

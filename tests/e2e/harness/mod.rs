@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use case::Case;
 pub use job::{Finished, Job};
-pub use sandbox::{Pause, Sandbox};
+pub use sandbox::{Pause, SECOND_GROUP, Sandbox, USER};
 pub use tree::Tree;
 
 /// Only turns a hang into a failure. No test passes because something was quick.

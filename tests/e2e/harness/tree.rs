@@ -79,6 +79,13 @@ impl Tree {
         self
     }
 
+    pub fn without_directory_links(mut self) -> Self {
+        let is_directory =
+            |entry: &&mut Entry| entry.mode.len() == 5 && entry.mode.starts_with('4');
+        self.0.values_mut().filter(is_directory).for_each(|entry| entry.links = 0);
+        self
+    }
+
     /// How `self` differs from `wanted`, inode numbers and exact times included.
     pub fn changes_since(&self, wanted: &Self) -> Vec<String> {
         let names: BTreeSet<_> = self.0.keys().chain(wanted.0.keys()).collect();

@@ -1,0 +1,214 @@
+//! A SQLite database that an outside program has open. It stays sound, and keeps every row that
+//! either side was told is committed.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use super::run_until;
+use crate::harness::{Job, Sandbox, wait_until};
+
+/// A connection outside any transaction.
+struct Outsider<'a> {
+    sandbox: &'a Sandbox,
+    input: File,
+    job: Job,
+}
+
+impl<'a> Outsider<'a> {
+    fn open(sandbox: &'a Sandbox) -> Self {
+        sandbox.sh("cd $SCRATCH; rm -f input; mkfifo input");
+        let job = sandbox.start_sh("exec sqlite3 db <$SCRATCH/input >>$SCRATCH/output 2>&1");
+        let input = File::options().write(true).open(sandbox.path("scratch/input")).unwrap();
+        Self { sandbox, input, job }
+    }
+
+    fn ask(&mut self, statements: &str) -> String {
+        let output = self.sandbox.path("scratch/output");
+        fs::write(&output, "").unwrap();
+        writeln!(self.input, "{statements};\n.print answered").unwrap();
+        let answer = || Some(fs::read_to_string(&output).ok()?.strip_suffix("answered\n")?.into());
+        wait_until("SQLite answers", || answer().is_some());
+        answer().unwrap()
+    }
+
+    fn close(self) {
+        drop(self.input);
+        // It fails if any statement has.
+        drop(self.job.wait());
+    }
+}
+
+/// A row is large enough to need pages of its own.
+fn insert(who: &str) -> String {
+    format!("insert into rows values ('{who}', randomblob(9000))")
+}
+
+fn insert_inside() -> String {
+    format!("sqlite3 db \"{}\"", insert("inside"))
+}
+
+const CHECK: &str =
+    "pragma integrity_check; select group_concat(who) from (select who from rows order by 1)";
+
+fn with_database(mode: &str) -> Sandbox {
+    let sandbox = Sandbox::new();
+    let create = format!("pragma journal_mode={mode}; create table rows(who, data)");
+    sandbox.sh(&format!("sqlite3 db \"{create}; {}\"", insert("first")));
+    sandbox
+}
+
+#[track_caller]
+fn assert_rows(sandbox: &Sandbox, outsider: Option<Outsider>, rows: &str) {
+    let wanted = format!("ok\n{rows}\n");
+    if let Some(mut outsider) = outsider {
+        assert_eq!(outsider.ask(CHECK), wanted, "through the connection that stayed open");
+        outsider.close();
+    }
+    assert_eq!(sandbox.sh(&format!("sqlite3 db '{CHECK}'")), wanted);
+}
+
+fn an_idle_connection_sees_the_commit_and_not_the_abort(mode: &str) {
+    let sandbox = with_database(mode);
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask(&insert("earlier")), "");
+    sandbox.run(&[], &format!("{}; exit 7", insert_inside())).fails(7, &[]);
+    assert_eq!(outsider.ask(CHECK), "ok\nearlier,first\n");
+    sandbox.run(&[], &insert_inside()).ok();
+    assert_eq!(outsider.ask(&insert("later")), "");
+    assert_rows(&sandbox, Some(outsider), "earlier,first,inside,later");
+}
+
+fn a_reader_keeps_its_snapshot(mode: &str) {
+    let sandbox = with_database(mode);
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask("begin; select count(*) from rows"), "1\n");
+    let run = sandbox.run(&[], &insert_inside());
+    // As bare: only with a write-ahead log can a writer pass a reader.
+    let (code, words, rows) = match mode {
+        "wal" => (0, &[][..], "first,inside"),
+        _ => (5, &["locked"][..], "first"),
+    };
+    run.fails(code, words);
+    assert_eq!(outsider.ask(&format!("{CHECK}; commit")), "ok\nfirst\n");
+    assert_rows(&sandbox, Some(outsider), rows);
+}
+
+fn writers_exclude_each_other_until_the_transaction_ends(mode: &str) {
+    let sandbox = with_database(mode);
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask(&format!("begin; {}", insert("earlier"))), "");
+    sandbox.run(&[], &insert_inside()).fails(5, &["locked"]);
+    assert_eq!(outsider.ask("commit"), "");
+    for point in ["running", "fs-applying"] {
+        let (job, pause) = run_until(&sandbox, &[], &insert_inside(), point);
+        assert!(outsider.ask(&insert("refused")).contains("locked"));
+        pause.release();
+        job.wait().ok();
+    }
+    assert_eq!(outsider.ask(&insert("later")), "");
+    assert_rows(&sandbox, Some(outsider), "earlier,first,inside,inside,later");
+}
+
+/// With a write-ahead log, each side then has a log of its own, and only one writes the database.
+fn a_connection_that_opens_during_the_transaction_loses_nothing(mode: &str) {
+    let sandbox = with_database(mode);
+    let script = format!(
+        "{{ declare -f hold; echo hold opened; }} >$SCRATCH/hold
+         sqlite3 db 'select 1 from rows' \".system bash $SCRATCH/hold\" \"{}\"",
+        insert("inside")
+    );
+    let mut job = sandbox.start_run(&[], &script);
+    let hold = sandbox.held(&mut job, "opened");
+    let outside = sandbox.start_sh(&format!("sqlite3 db \"{}\"", insert("outside"))).wait();
+    hold.release();
+    let run = job.wait();
+    if mode == "wal" {
+        outside.ok();
+        run.fails(75, &["db-wal", "kept"]);
+        assert_rows(&sandbox, None, "first,outside");
+    } else {
+        outside.fails(5, &["locked"]);
+        run.ok();
+        assert_rows(&sandbox, None, "first,inside");
+    }
+}
+
+/// Open work holds no lock on the real file.
+fn open_work_is_not_committed_over_what_was_written_meanwhile(mode: &str) {
+    let sandbox = with_database(mode);
+    sandbox.txn(&["begin", "work"]).ok();
+    sandbox.run(&["--in", "work"], &format!("touch other; txn run -- {}", insert_inside())).ok();
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask(&insert("outside")), "");
+    sandbox.txn(&["commit", "work", "--only", "db"]).fails(75, &["/db", "outside"]);
+    sandbox.txn(&["commit", "work", "--only", "other"]).ok();
+    sandbox.txn(&["commit", "work"]).fails(75, &["/db", "outside"]);
+    assert_rows(&sandbox, Some(outsider), "first,outside");
+}
+
+/// Each side counts the rows that it was told are committed.
+fn race(mode: &str, rounds: usize) {
+    let sandbox = with_database(mode);
+    let program = format!(
+        r#"import os, sqlite3, time
+db, count = sqlite3.connect("db", timeout=80, isolation_level=None), 0
+while not count or not os.path.exists(os.environ["SCRATCH"] + "/stop"):
+    db.execute("{}")
+    count += 1
+    assert db.execute("select count(*) from rows where who = 'outside'").fetchone() == (count,)
+    if count % 7 == 0:
+        db.execute("pragma wal_checkpoint(restart)").fetchall()
+    time.sleep(count % 5 / 100)
+print(count)"#,
+        insert("outside")
+    );
+    let outsider = sandbox.start(&["python3", "-c", &program]);
+    let mut commits = 0;
+    while commits < rounds {
+        let run = sandbox.run(&[], &insert_inside());
+        commits += usize::from(run.status.success());
+        assert!(matches!(run.status.code(), Some(0 | 5 | 75)), "{}", run.report());
+    }
+    sandbox.sh("touch $SCRATCH/stop");
+    let wanted = format!("ok\n1\n{commits}\n{}", outsider.wait().ok());
+    let count = "pragma integrity_check; select count(*) from rows group by who order by who";
+    assert_eq!(sandbox.sh(&format!("sqlite3 db '{count}'")), wanted);
+}
+
+fn racing_writers_lose_no_row(mode: &str) {
+    race(mode, 5);
+}
+
+macro_rules! in_both_modes {
+    ($($name:ident)*) => {$(
+        mod $name {
+            #[test]
+            fn with_a_rollback_journal() {
+                super::$name("delete");
+            }
+
+            #[test]
+            fn with_a_write_ahead_log() {
+                super::$name("wal");
+            }
+        }
+    )*};
+}
+
+in_both_modes! {
+    an_idle_connection_sees_the_commit_and_not_the_abort
+    a_reader_keeps_its_snapshot
+    writers_exclude_each_other_until_the_transaction_ends
+    a_connection_that_opens_during_the_transaction_loses_nothing
+    open_work_is_not_committed_over_what_was_written_meanwhile
+    racing_writers_lose_no_row
+}
+
+mod long {
+    #[test]
+    #[ignore = "long"]
+    fn hundreds_of_racing_commits_lose_no_row() {
+        super::race("delete", 300);
+        super::race("wal", 300);
+    }
+}
