@@ -88,7 +88,8 @@ impl Failure {
 
     /// Cuts the message short if need be, so that a failure always fits in a frame.
     fn new(kind: FailureKind, mut message: String) -> Self {
-        let fits = (0..=Self::MAX_MESSAGE_BYTES).rev().find(|&end| message.is_char_boundary(end));
+        let limit = Self::MAX_MESSAGE_BYTES.min(message.len());
+        let fits = (0..=limit).rev().find(|&end| message.is_char_boundary(end));
         message.truncate(fits.unwrap_or(0));
         Self { kind, message }
     }

@@ -36,7 +36,9 @@ struct Hidden {
 /// See [`ChooseSite`](super::planner::ChooseSite). If no site will do, making this one says why.
 pub fn choose_site(changes: &ChangeSet, home: &Stat, near: NodeId, group: Option<u32>) -> Site {
     let volume = &changes.volumes[changes[near].volume];
-    let Ok(root) = Handle::open_directory(Path::new(&volume.path)) else { return Site::Home };
+    let Ok(root) = Handle::open_directory(Path::new(&volume.path)) else {
+        return Site::Inside(volume.node);
+    };
     let device = changes[near].device;
     if group.is_none()
         && device == home.device

@@ -269,4 +269,8 @@ impl Peers for Log {
     fn doom(&self, _: Tid, _: Failure) -> libtx::Result<()> {
         Ok(())
     }
+
+    fn parent(&self, _: Tid) -> libtx::Result<Option<Tid>> {
+        Ok(None)
+    }
 }
