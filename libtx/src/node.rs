@@ -29,6 +29,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
 /// With fewer, the broker could run out before its own servers have connected.
 const MIN_OPEN_FILES: u64 = 256;
+/// Leaves room, within the longest path of Linux, for those of the files in it.
+const MAX_HOME_BYTES: usize = 3840;
 const MAX_STARTS: u32 = 3;
 const MAX_DIAGNOSTICS_BYTES: u64 = 1 << 20;
 
@@ -60,6 +62,14 @@ impl Node {
 
     pub fn at(home: &Path) -> Result<Self> {
         let home = path::absolute(home).map_err(Error::io("cannot resolve TXN_HOME"))?;
+        let bytes = home.as_os_str().len();
+        if bytes > MAX_HOME_BYTES {
+            return Err(Failure::mistake(format!(
+                "the path of the state directory has {bytes} bytes, and the limit is \
+                 {MAX_HOME_BYTES}: set TXN_HOME to a shorter one"
+            ))
+            .into());
+        }
         Ok(Self { home, program: "txn".into() })
     }
 

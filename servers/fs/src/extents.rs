@@ -38,6 +38,11 @@ impl Extents {
         self.0.iter().map(|(&start, &end)| start..end)
     }
 
+    /// Whether a set that was stored keeps the rule above.
+    pub fn is_sound(&self) -> bool {
+        self.iter().flat_map(|range| [range.start, range.end]).is_sorted_by(|one, next| one < next)
+    }
+
     /// How many bytes are in the set.
     pub fn total(&self) -> u64 {
         self.iter().map(|range| range.end - range.start).sum()

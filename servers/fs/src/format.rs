@@ -20,7 +20,6 @@ pub fn header(checksum: u32) -> Vec<u8> {
 
 /// The error completes the sentence "it ...".
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    let damaged = || "is damaged".to_string();
     let (version, rest) = bytes.split_first_chunk().ok_or_else(damaged)?;
     let (checksum, body) = rest.split_first_chunk().ok_or_else(damaged)?;
     match u32::from_le_bytes(*version) {
@@ -32,6 +31,18 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
         }
         _ => Err(damaged()),
     }
+}
+
+/// As [`decode`], and a value that fails `is_sound` is damaged.
+pub fn decode_sound<T: DeserializeOwned>(
+    bytes: &[u8],
+    is_sound: fn(&T) -> bool,
+) -> Result<T, String> {
+    Some(decode(bytes)?).filter(is_sound).ok_or_else(damaged)
+}
+
+fn damaged() -> String {
+    "is damaged".into()
 }
 
 /// A later version must compute its checksum differently. So with one of ours, it is the number

@@ -110,6 +110,7 @@ impl<D: Disk> Log<D> {
     }
 
     /// Makes all that is written durable. Returns whether that took a sync.
+    #[cfg_attr(test, track_caller)]
     pub fn sync(&mut self) -> Result<bool> {
         if self.durable == self.end {
             return Ok(false);

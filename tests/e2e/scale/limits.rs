@@ -1,7 +1,10 @@
 //! Past each limit, txn refuses at once, with cause and remedy.
 
+use std::path::Path;
+use std::{env, fs, thread};
+
 use libtx::wire::{MAX_BODY_BYTES, MAX_DESCRIPTORS};
-use libtx::{Error, Refusal, Transaction};
+use libtx::{Error, Node, Refusal, Transaction};
 
 use crate::harness::{Sandbox, wait_until};
 
@@ -49,12 +52,36 @@ fn a_child_or_a_step_with_too_many_paths_leaves_the_work_around_it() {
     assert_eq!(sandbox.sh("ls | wc -l; rm first*; ls"), "60\n");
 }
 
+/// Begins as many transactions as one process may have.
+fn take_a_share(node: &Node) -> Vec<Transaction> {
+    let connection = node.connect().unwrap();
+    let begin = || Transaction::begin(node, &connection, "");
+    let share = (0..4096).map(|_| begin().unwrap()).collect();
+    assert!(begin().is_err_and(|refusal| refusal.to_string().contains("already has")));
+    share
+}
+
 #[test]
 fn one_open_transaction_too_many_is_refused_before_its_command_runs() {
+    // It takes four processes to fill a node, so the test runs three copies of itself.
+    const HOLDER: &str = "TXN_TEST_HOLDER";
+    if let Some(sign) = env::var_os(HOLDER) {
+        let _share = take_a_share(&Node::from_env().unwrap());
+        fs::write(&sign, "").unwrap();
+        return wait_until("it is let go", || !Path::new(&sign).exists());
+    }
     let sandbox = Sandbox::new();
-    let (node, connection) = (sandbox.node(), sandbox.connect());
-    let begin = |_| Transaction::begin(&node, &connection, "").unwrap();
-    let mut open: Vec<Transaction> = (0..16_384).map(begin).collect();
+    let _connection = sandbox.connect();
+    let mut open = take_a_share(&sandbox.node());
+    let (program, test) = (env::current_exe().unwrap(), thread::current());
+    let hold = |name| {
+        let sign = sandbox.path(name);
+        let setting = format!("{HOLDER}={}", sign.display());
+        let words = ["env", &setting, program.to_str().unwrap(), "--exact", test.name().unwrap()];
+        (sandbox.start(&words), sign)
+    };
+    let holders = ["scratch/1", "scratch/2", "scratch/3"].map(hold);
+    wait_until("the node is full", || holders.iter().all(|(_, sign)| sign.exists()));
     let script = r#"echo ran >>"$SCRATCH/runs"; echo done >file"#;
     sandbox.run(&[], script).fails(125, &["already has 16384 transactions", "wait for some"]);
     assert_eq!(sandbox.sh(r#"ls . "$SCRATCH" | grep -c -e runs -e file || true"#), "0\n");

@@ -253,31 +253,31 @@ mod tests {
     use super::*;
 
     proptest! {
-            #[test]
-            fn agrees_with_a_tree(steps in prop::collection::vec((0..10u8, 0..40u8), 0..120)) {
-                let (mut map, mut tree) = (Map::default(), BTreeMap::new());
-                for (value, (step, key)) in steps.into_iter().enumerate() {
-                    match step {
-                        0 | 1 => prop_assert_eq!(map.remove(&key), tree.remove(&key)),
-                        2 if key % 2 == 0 => map.shrink_to_fit(),
-    2 => map = wire::decode(&wire::encode(&map)).unwrap(),
-                        3 => {
-                            map.retain(|other, _| *other != key);
-                            tree.remove(&key);
-                            map.values_mut().chain(tree.values_mut()).for_each(|value| *value += 1);
-                        }
-                        _ => {
-                            map.insert(key, value);
-                            tree.insert(key, value);
-                        }
+        #[test]
+        fn agrees_with_a_tree(steps in prop::collection::vec((0..10u8, 0..40u8), 0..120)) {
+            let (mut map, mut tree) = (Map::default(), BTreeMap::new());
+            for (value, (step, key)) in steps.into_iter().enumerate() {
+                match step {
+                    0 | 1 => prop_assert_eq!(map.remove(&key), tree.remove(&key)),
+                    2 if key % 2 == 0 => map.shrink_to_fit(),
+                    2 => map = wire::decode(&wire::encode(&map)).unwrap(),
+                    3 => {
+                        map.retain(|other, _| *other != key);
+                        tree.remove(&key);
+                        map.values_mut().chain(tree.values_mut()).for_each(|value| *value += 1);
                     }
-                    let probe = key ^ step;
-                    prop_assert!(map.iter().eq(&tree) && map.len() == tree.len());
-                    prop_assert!(map.iter_from(&probe).eq(tree.range(probe..)));
-                    prop_assert_eq!(map.last_up_to(&probe), tree.range(..=probe).next_back());
-                    prop_assert_eq!(map.get_mut(&probe), tree.get_mut(&probe));
-                    prop_assert_eq!(map.get(&probe), tree.get(&probe));
+                    _ => {
+                        map.insert(key, value);
+                        tree.insert(key, value);
+                    }
                 }
+                let probe = key ^ step;
+                prop_assert!(map.iter().eq(&tree) && map.len() == tree.len());
+                prop_assert!(map.iter_from(&probe).eq(tree.range(probe..)));
+                prop_assert_eq!(map.last_up_to(&probe), tree.range(..=probe).next_back());
+                prop_assert_eq!(map.get_mut(&probe), tree.get_mut(&probe));
+                prop_assert_eq!(map.get(&probe), tree.get(&probe));
             }
         }
+    }
 }

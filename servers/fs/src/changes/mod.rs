@@ -7,6 +7,7 @@
 mod map;
 mod node;
 mod nodes;
+mod soundness;
 mod split;
 mod summary;
 
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 
 pub use map::Map;
 pub use node::{Body, Contents, Directory, Edited, Entry, Node, Origin, Place, Watch, XattrEdit};
+pub use soundness::{has_no_cycle, is_name};
 pub use split::Rest;
 
 use crate::disk::Name;

@@ -155,6 +155,10 @@ impl Contents {
         self.copied || self.kept_bytes == 0
     }
 
+    pub fn is_sound(&self) -> bool {
+        self.written.is_sound() && self.reserved.is_sound()
+    }
+
     /// What a commit overwrites or cuts off, of a file that has `size` bytes.
     pub fn displaced(&self, size: u64) -> Extents {
         let mut ranges = self.written.clone();

@@ -10,7 +10,7 @@ use super::order::{self, Removal};
 use super::plan::{Move, ObjectId, Plan, Role, Root, Source, Spot};
 use super::survey::{self, Expect, Progress};
 use super::tree::{Occupant, Tree};
-use super::{describe_clashes, edit, force, kept, memory, stow};
+use super::{Clashes, edit, force, kept, memory, stow};
 use crate::changes::NodeId;
 use crate::disk::{self, Handle, Kind, Syncer, Time};
 use crate::state::{Work, staged_node};
@@ -48,14 +48,17 @@ pub fn apply(
         Attempt::First => Expect::Nothing,
         Attempt::Again | Attempt::Forced => Expect::Anything { work: directory },
     };
-    let clashes = if forced { Vec::new() } else { survey::clashes(&mut tree, expect)? };
+    let clashes = if forced { Clashes::default() } else { survey::clashes(&mut tree, expect)? };
     if !clashes.is_empty() {
-        let tid = work.tid;
-        return Err(Failure::conflict(format!(
-            "{}both versions are kept: put that back and run `txn recover`, \
-             or overwrite it with `txn commit --force {tid}`",
-            describe_clashes("", &clashes)
-        )));
+        let remedy = match clashes.missing.is_empty() {
+            true => format!(
+                "both versions are kept: put that back and run `txn recover`, \
+                 or overwrite it with `txn commit --force {}`",
+                work.tid
+            ),
+            false => "then run `txn recover`".into(),
+        };
+        return Err(Failure::conflict(clashes.describe("") + &remedy));
     }
     if forced {
         force::make_possible(&mut tree, work.tid)?;

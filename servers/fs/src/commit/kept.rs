@@ -1,6 +1,6 @@
 //! Kept work: a change set whose commit was refused, on disk with its staged files.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::SystemTime;
 
 use libtx::services::fs::Kept;
@@ -8,7 +8,7 @@ use libtx::text::{show, show_path};
 use libtx::{Failure, Tid};
 
 pub use super::rebase::{locks_for, rebase};
-use super::{areas, describe_clashes};
+use super::{Clashes, areas};
 use crate::changes::{ChangeSet, Node, NodeId, Rest};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Syncer};
 use crate::format;
@@ -18,24 +18,27 @@ const ABOUT: &[u8] = b"about";
 const CHANGES: &[u8] = b"changes";
 
 /// What the user is told when the work of `tid` is kept because of `clashes`.
-pub fn refusal(tid: Tid, name: Option<&str>, clashes: &[PathBuf]) -> Failure {
+pub fn refusal(tid: Tid, name: Option<&str>, clashes: &Clashes) -> Failure {
     let work = name.map_or_else(|| tid.to_string(), |name| show(name.as_bytes()).to_string());
+    let commit = match clashes.missing.is_empty() {
+        true => format!("`txn commit --force {work}` overwrites the outside edit with them"),
+        false => format!("`txn commit {work}` commits them once it is back"),
+    };
     Failure::conflict(format!(
-        "{}your changes are kept: `txn diff {work}` shows them, `txn commit --force {work}` \
-         overwrites the outside edit with them, `txn abort {work}` drops them",
-        describe_clashes("not committed: ", clashes)
+        "{}your changes are kept: `txn diff {work}` shows them, {commit}, `txn abort {work}` drops \
+         them",
+        clashes.describe("not committed: ")
     ))
 }
 
 /// Turns a work directory into kept work, and returns what to tell the user.
-pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &[PathBuf]) -> Failure {
+pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &Clashes) -> Failure {
     changes.prune();
-    let reason = Some(describe_clashes("", &clashes[..1]).trim_end().into());
-    let about = Kept { reason, ..about(work.tid, &changes, label) };
+    let about = Kept { reason: clashes.sentences().next(), ..about(work.tid, &changes, label) };
     match store(work, &changes, &about) {
         Ok(()) => refusal(work.tid, None, clashes),
         Err(failure) => {
-            let clashes = describe_clashes("not committed: ", clashes);
+            let clashes = clashes.describe("not committed: ");
             Failure::conflict(format!("{clashes}your changes could not be kept: {failure}"))
         }
     }
@@ -126,7 +129,7 @@ pub fn complete(rest: &mut Rest) -> Result<(), Failure> {
 }
 
 pub fn describe(state: &State, tid: Tid) -> Result<Kept, Failure> {
-    read(state, tid, ABOUT)
+    read(state, tid, ABOUT, |_| true)
 }
 
 fn store(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failure> {
@@ -191,23 +194,24 @@ pub fn list(state: &State) -> Result<Vec<Kept>, Failure> {
             reason: Some(failure.message),
         }
     };
-    let about = |tid| read(state, tid, ABOUT).unwrap_or_else(|failure| unreadable(tid, failure));
+    let about = |tid| describe(state, tid).unwrap_or_else(|failure| unreadable(tid, failure));
     Ok(tids.into_iter().map(about).collect())
 }
 
 pub fn load(state: &State, tid: Tid) -> Result<ChangeSet, Failure> {
-    read(state, tid, CHANGES)
+    read(state, tid, CHANGES, ChangeSet::is_sound)
 }
 
 fn read<T: serde::de::DeserializeOwned>(
     state: &State,
     tid: Tid,
     name: &[u8],
+    is_sound: fn(&T) -> bool,
 ) -> Result<T, Failure> {
     let path = state.path.join("kept").join(tid.to_token());
     let bytes = open(state, tid)?.open(name, OFlags::RDONLY).and_then(|file| file.read_all());
     let bytes = bytes.map_err(|errno| disk::failure("read", &path, errno))?;
-    format::decode(&bytes)
+    format::decode_sound(&bytes, is_sound)
         .map_err(|why| Failure::fault(format!("the work in {} {why}", show_path(&path))))
 }
 

@@ -7,6 +7,7 @@ mod apply;
 mod areas;
 mod build;
 mod check;
+mod clashes;
 mod edit;
 mod force;
 pub mod kept;
@@ -19,24 +20,14 @@ mod rebase;
 mod stow;
 mod survey;
 mod tree;
-
-use std::path::PathBuf;
-
-use libtx::text::show_path;
+mod turn;
 
 pub use apply::{Attempt, apply, has_begun};
 pub use areas::clean_up;
+pub use clashes::Clashes;
 pub use edit::write_over;
 pub use plan::Plan;
+#[cfg(test)]
+pub use planner::{Site, plan};
 pub use prepare::{Ballast, Refused, prepare};
-
-/// Lines that say which paths were changed outside, each starting with `prefix`.
-fn describe_clashes(prefix: &str, paths: &[PathBuf]) -> String {
-    const MAX_SHOWN: usize = 10;
-    let line = |path| format!("{prefix}{} was changed outside the transaction\n", show_path(path));
-    let mut text: String = paths.iter().take(MAX_SHOWN).map(|path| line(path)).collect();
-    if paths.len() > MAX_SHOWN {
-        text += &format!("and so were {} more paths\n", paths.len() - MAX_SHOWN);
-    }
-    text
-}
+pub use turn::{PATIENCE as TURN_PATIENCE, Turn};

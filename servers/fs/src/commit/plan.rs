@@ -13,7 +13,7 @@ use libtx::services::fs::{Change, ChangeKind};
 use serde::{Deserialize, Serialize};
 
 use super::memory::Boot;
-use crate::changes::{Contents, Map, NodeId, XattrEdit, join};
+use crate::changes::{Contents, Map, NodeId, XattrEdit, has_no_cycle, is_name, join};
 use crate::disk::{Attributes, Identity, Kind, Name, Time};
 use crate::history::Ticket;
 
@@ -163,6 +163,19 @@ impl Plan {
                 .map(|spot| (spot, step.object))
         });
         self.fixed.iter().chain(&self.removals).map(|(spot, object)| (spot, *object)).chain(moves)
+    }
+
+    /// Whether a plan that was stored names only its own objects, each below a root.
+    pub fn is_sound(&self) -> bool {
+        let is_object = |id: ObjectId| id.0 < self.objects.len();
+        let is_spot = |spot: &Spot| is_object(spot.directory) && is_name(&spot.name);
+        let mut edits = self.objects.iter().filter_map(Object::data_edit);
+        let spots = Paths::new(self).spots;
+        !self.roots.is_empty()
+            && self.roots.iter().all(|(_, root)| is_object(*root))
+            && self.candidates().all(|(spot, object)| is_spot(spot) && is_object(object))
+            && edits.all(|data| data.contents.is_sound())
+            && has_no_cycle(spots.keys().copied(), |id| Some(spots.get(&id)?.directory))
     }
 
     /// The directories whose entries change.

@@ -1,7 +1,7 @@
 //! Gets a change set ready to commit, with no effect on the volumes that an abort cannot undo.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use libtx::services::fs::Phase;
 use libtx::text::show_path;
@@ -11,7 +11,7 @@ pub use super::check::Ballast;
 use super::plan::{ObjectId, Plan, Role, Root};
 use super::survey::{self, Expect};
 use super::tree::Tree;
-use super::{Attempt, areas, build, check, edit, memory, planner};
+use super::{Attempt, Clashes, areas, build, check, edit, memory, planner};
 use crate::changes::{ChangeSet, join};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Syncer};
 use crate::history::{self, Intent};
@@ -25,14 +25,14 @@ const LOG_BYTES_PER_OBJECT: u64 = 512;
 const LOG_FILES: u64 = 2;
 
 pub enum Refused {
-    /// These paths were changed outside. The staged files are intact, so the work can be kept.
-    Clashes(Vec<PathBuf>),
+    /// The staged files are intact, so the work can be kept.
+    Clashes(Clashes),
     Failed(Failure),
 }
 
 impl Refused {
     /// The failure, or else what `word` makes of the clashes.
-    pub fn or(self, word: impl FnOnce(&[PathBuf]) -> Failure) -> Failure {
+    pub fn or(self, word: impl FnOnce(&Clashes) -> Failure) -> Failure {
         match self {
             Self::Clashes(clashes) => word(&clashes),
             Self::Failed(failure) => failure,
@@ -139,12 +139,36 @@ fn validate<'a>(plan: &'a Plan, work: &Path, shared: &Shared) -> Result<Tree<'a>
 
 /// Through a bind mount, two volumes can show one directory. Each has its own idea of it.
 fn check_no_aliases(changes: &ChangeSet) -> Result<(), Failure> {
+    if changes.volumes.len() == 1 {
+        return Ok(());
+    }
+    let refuse = |path: &Path| {
+        let path = show_path(path);
+        Err(Failure::mistake(format!(
+            "{path} was changed through two mounts: use only one of them"
+        )))
+    };
     let mut changed = HashSet::new();
-    for (directory, name, _) in changes.changed_entries().filter(|_| changes.volumes.len() > 1) {
+    // Each directory that leads to a change, with the volume in which it does.
+    let mut used = HashSet::new();
+    for (directory, name, _) in changes.changed_entries() {
         if changes[directory].file_id().is_some_and(|id| !changed.insert((id, name))) {
-            let path = show_path(&join(&changes.shown_path(directory), name));
-            let message = format!("{path} was changed through two mounts: use only one of them");
-            return Err(Failure::mistake(message));
+            return refuse(&join(&changes.shown_path(directory), name));
+        }
+        let volume = changes[directory].volume;
+        for id in changes.base_ancestry(directory).filter_map(|above| changes[above].file_id()) {
+            if !used.insert((id, volume)) {
+                break;
+            }
+        }
+    }
+    for (node, own) in changes.nodes() {
+        let (Some(directory), Some(id)) = (own.directory(), own.file_id()) else { continue };
+        let mut others = (0..changes.volumes.len()).filter(|&volume| volume != own.volume);
+        if directory.place.as_ref() != own.base_place()
+            && others.any(|volume| used.contains(&(id, volume)))
+        {
+            return refuse(&changes.shown_base_path(node));
         }
     }
     Ok(())

@@ -1,13 +1,12 @@
 //! Tells a plan's own work from edits made outside: the clashes that must stop it.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
 
 use libtx::Failure;
 
-use super::edit;
-use super::plan::{Edit, Move, Object, ObjectId, Paths, Role, Source, Spot};
+use super::plan::{Edit, Move, Object, ObjectId, Paths, Role, Root, Source, Spot};
 use super::tree::{Occupant, Tree};
+use super::{Clashes, edit};
 use crate::changes::join;
 use crate::disk::{self, Attributes, Handle, Kind};
 use crate::view::{CAPABILITIES, acl};
@@ -44,7 +43,7 @@ pub fn progress(tree: &Tree, step: &Move) -> Progress {
 }
 
 /// The paths at which the volumes are not as the plan, or a part of it, would have left them.
-pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure> {
+pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
     let plan = tree.plan;
     let untouched = matches!(expect, Expect::Nothing);
     let made = |object: ObjectId| plan[object].identity.is_some();
@@ -59,9 +58,14 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure>
     let mut objects: Vec<ObjectId> = Vec::new();
     let mut spots: Vec<&Spot> = Vec::new();
 
-    objects.extend(
-        plan.roots.iter().map(|root| root.1).filter(|&id| made(id) && tree.sighting(id).is_none()),
-    );
+    let mut clashes = Clashes::default();
+    for (root, id) in plan.roots.iter().filter(|(_, id)| made(*id) && tree.sighting(*id).is_none())
+    {
+        match root {
+            Root::Volume(path) => clashes.missing.push(path.into()),
+            Root::Work => objects.push(*id),
+        }
+    }
     let removals = plan.removals.iter().filter(|_| untouched);
     for (spot, object) in plan.fixed.iter().chain(removals) {
         spots.extend((required(*object) && missing(tree, spot, *object)).then_some(spot));
@@ -85,7 +89,10 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure>
         let taken = match tree.occupant(&step.to) {
             Some(Occupant::Stranger) => pending || untouched,
             Some(Occupant::Object(object)) => untouched && object == step.object,
-            None => pending && !untouched && tree.sighting(step.to.directory).is_none(),
+            None => {
+                let is_homeless = tree.sighting(step.to.directory).is_none();
+                pending && !untouched && is_homeless && clashes.missing.is_empty()
+            }
         };
         spots.extend(taken.then_some(&step.to));
     }
@@ -121,15 +128,15 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Vec<PathBuf>, Failure>
     }
 
     if objects.is_empty() && spots.is_empty() && strangers.is_empty() {
-        return Ok(Vec::new());
+        return Ok(clashes);
     }
     let paths = Paths::new(plan);
     let spots =
         spots.into_iter().chain(&strangers).map(|at| join(&paths.object(at.directory), &at.name));
-    let mut found: Vec<PathBuf> = objects.iter().map(|&id| paths.object(id)).chain(spots).collect();
-    found.sort();
-    found.dedup();
-    Ok(found)
+    clashes.changed = objects.iter().map(|&id| paths.object(id)).chain(spots).collect();
+    clashes.changed.sort();
+    clashes.changed.dedup();
+    Ok(clashes)
 }
 
 /// Others may change the entries of a directory, and any attribute that the plan leaves alone.

@@ -9,6 +9,7 @@ mod handle;
 mod host;
 mod kernel;
 mod lease;
+mod marks;
 mod room;
 #[cfg(test)]
 pub mod simulated;
@@ -28,6 +29,7 @@ pub use account::Account;
 pub use clock::Clock;
 pub use descriptor::Listed;
 pub use handle::Handle;
+pub use marks::Marks;
 pub use room::{is_full, when_full};
 pub use stat::{Attributes, FileId, Identity, Kind, Stat, Time};
 pub use sync::Syncer;

@@ -19,6 +19,8 @@ use libtx::services::history::Commit;
 use serde::{Deserialize, Serialize};
 
 pub use draft::{abandon, draft};
+#[cfg(test)]
+pub use record::{Inverse, Record, Section, Stamps};
 pub use record::{is_part, moved_name};
 pub use seal::{disown, publish, seal, take_out_copies};
 pub use store::History;

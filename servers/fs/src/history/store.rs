@@ -269,7 +269,7 @@ impl History {
     }
 
     /// Where the record of `commit` is, if it still has its data.
-    pub(super) fn locate(&self, commit: Tid) -> Option<PathBuf> {
+    pub fn locate(&self, commit: Tid) -> Option<PathBuf> {
         let entry = self.index.lock().find(commit).filter(|entry| !entry.spent)?;
         Some(self.path_of(&entry))
     }

@@ -2,7 +2,6 @@
 //! other, and their union on the real file, which only grows.
 
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd};
 
 use rustix::fs::{FlockOperation, flock};
 
@@ -153,18 +152,9 @@ impl Outside {
     }
 
     fn control(&self, command: i32, range: &Range<u64>, mode: Mode) -> Result<libc::flock> {
-        let mut lock = libc::flock {
-            l_type: if mode == Mode::Shared { libc::F_RDLCK } else { libc::F_WRLCK } as i16,
-            l_whence: libc::SEEK_SET as i16,
-            l_start: range.start as i64,
-            l_len: if range.end == END { 0 } else { (range.end - range.start) as i64 },
-            l_pid: 0,
-        };
-        // SAFETY: both commands take a pointer to one `flock`, which outlives the call.
-        if unsafe { libc::fcntl(self.file.as_fd().as_raw_fd(), command, &raw mut lock) } < 0 {
-            return Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO));
-        }
-        Ok(lock)
+        let kind = if mode == Mode::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
+        let length = if range.end == END { 0 } else { range.end - range.start };
+        self.file.lock_range(command, kind, range.start, length)
     }
 }
 

@@ -42,7 +42,7 @@ impl Server {
         for lm::Record { tid, data } in shared.peers.records()? {
             let unreadable =
                 |why| Failure::fault(format!("the logged commit of transaction {tid} {why}"));
-            let record: Record = format::decode(&data).map_err(unreadable)?;
+            let record = format::decode_sound(&data, Record::is_sound).map_err(unreadable)?;
             let (volumes, kept, standing) = (record.volumes(), record.kept(), Standing::Recovering);
             let mut transaction = Transaction::new(tid, &shared, &shelf);
             transaction.recover(record);

@@ -7,7 +7,7 @@ mod undo;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use libtx::services::fs::{Attachment, Base, Change, Fate};
 use libtx::services::lm::Durability;
@@ -16,7 +16,7 @@ use libtx::{Failure, Tid, Vote, pause};
 
 pub use self::record::Record;
 use crate::changes::{ChangeSet, Rest};
-use crate::commit::{self, Attempt, Ballast, Plan, Refused, kept};
+use crate::commit::{self, Attempt, Ballast, Plan, Refused, TURN_PATIENCE, Turn, kept};
 use crate::fuse::Session;
 use crate::history::{self, Intent, Reversal};
 use crate::locks::Key;
@@ -26,8 +26,6 @@ use crate::view::{Closed, View};
 use crate::{Shared, format};
 
 const MAX_LOG_TRIES: usize = 10;
-/// A turn lasts for one commit.
-const TURN_PATIENCE: Duration = Duration::from_secs(10 * 60);
 
 pub struct Transaction {
     shared: Arc<Shared>,
@@ -38,6 +36,8 @@ pub struct Transaction {
     parent: Option<Arc<Session>>,
     /// Its work has been stored as open, and keeps its locks.
     stays_open: bool,
+    /// Its turn among the commits of other nodes.
+    turn: Option<Turn>,
 }
 
 enum Stage {
@@ -75,6 +75,7 @@ impl Transaction {
             stage: Stage::Idle,
             parent: None,
             stays_open: false,
+            turn: None,
         }
     }
 
@@ -191,6 +192,8 @@ impl Transaction {
         changes: &ChangeSet,
         intent: &Intent,
     ) -> Result<(Plan, Ballast), Refused> {
+        let volumes = changes.volumes.iter().map(|root| PathBuf::from(&root.path));
+        self.turn = Some(Turn::take(&volumes.collect::<Vec<_>>())?);
         commit::prepare(changes, intent, &mut self.work, &self.shared)
     }
 
@@ -246,6 +249,7 @@ impl Transaction {
         };
         let state = self.shared.state.clone();
         let mut apply = || {
+            let _turn = self.turn.take().map_or_else(|| Turn::take(&plan.volumes()), Ok)?;
             // This comes first so that no file arrives in a volume with a second name in kept work.
             rest.iter()
                 .try_for_each(|(kept, rest)| kept::update(&state, *kept, &rest.changes, &[]))?;
@@ -335,6 +339,7 @@ impl Transaction {
         {
             crate::disk::report(format_args!("after transaction {tid}: {failure}"));
         }
+        self.turn = None;
         self.shared.advisory.release(tid);
         if self.stays_open { self.shelf.changed(tid) } else { self.shared.locks.release(tid) }
     }

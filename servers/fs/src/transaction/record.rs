@@ -27,6 +27,19 @@ pub enum Record {
 }
 
 impl Record {
+    pub fn is_sound(&self) -> bool {
+        let is_whole = |Rest { changes, unknown }: &Rest| {
+            changes.is_sound() && unknown.iter().all(|&id| changes.get(id).is_some())
+        };
+        match self {
+            Self::Apply { plan, rest } => {
+                plan.is_sound() && rest.iter().all(|(_, rest)| is_whole(rest))
+            }
+            Self::Merge { changes, .. } => changes.is_sound(),
+            Self::Open { .. } => true,
+        }
+    }
+
     pub fn volumes(&self) -> Vec<PathBuf> {
         match self {
             Self::Apply { plan, .. } => plan.volumes(),

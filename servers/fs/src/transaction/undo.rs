@@ -3,6 +3,7 @@
 use libtx::{Failure, Tid};
 
 use super::{Record, Stage, Transaction};
+use crate::commit::Clashes;
 use crate::history::{self, Reversal, Undo};
 
 impl Transaction {
@@ -23,8 +24,11 @@ impl Transaction {
     pub(super) fn prepare_undo(&mut self, commit: Tid, reversal: Reversal) -> Result<(), Failure> {
         let prepared = self.prepare_plan(&reversal.changes, &reversal.intent);
         drop(reversal);
-        let (plan, ballast) =
-            prepared.map_err(|refused| refused.or(|clashes| history::refusal(commit, clashes)))?;
+        let word = |clashes: &Clashes| match clashes.missing.is_empty() {
+            true => history::refusal(commit, &clashes.changed),
+            false => Failure::conflict(clashes.describe("not undone: ").trim_end()),
+        };
+        let (plan, ballast) = prepared.map_err(|refused| refused.or(word))?;
         self.log(Record::Apply { plan, rest: None }, ballast)
     }
 }

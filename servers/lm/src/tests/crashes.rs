@@ -1,11 +1,13 @@
 //! Crashes a random workload at every I/O step, and then the recovery at every step too. The log
 //! must always show what it held after some operation, and none before the last acknowledged one.
 
-use std::env;
+use std::collections::BTreeSet;
+use std::{env, panic};
 
 use libtx::services::lm::Record;
+use rustix::io::Errno;
 
-use super::simulated::{Random, Simulated};
+use super::simulated::{Random, Simulated, Site};
 use super::{SEGMENT_BYTES, key};
 use crate::error::{Error, Result};
 use crate::format::Key;
@@ -21,6 +23,8 @@ enum Crash {
     Kill,
     FailedSync,
     PowerCut,
+    /// One call fails. The server goes on if that was a refusal, and otherwise exits.
+    Fault(Errno),
 }
 
 const CRASHES: [Crash; 3] = [Crash::Kill, Crash::FailedSync, Crash::PowerCut];
@@ -64,12 +68,18 @@ impl Trial {
     fn live(&mut self, operations: usize, steps: Option<usize>, crash: Crash) -> bool {
         self.story += &format!(", {crash:?} after {steps:?} steps");
         self.disk.state().steps_left = steps;
-        self.disk.state().syncs_fail = crash == Crash::FailedSync;
-        let cut = match self.work(operations) {
-            Ok(()) => false,
-            Err(Error::Io(_)) if self.disk.state().dead => true,
+        let fault = if let Crash::Fault(errno) = crash { Some(errno) } else { None };
+        self.disk.state().syncs_fail = crash == Crash::FailedSync || fault.is_some();
+        self.disk.state().passing_fault = fault;
+        let faults = self.disk.state().faults;
+        let worked = self.work(operations);
+        let has_failed = self.disk.state().faults > faults;
+        let cut = has_failed || self.disk.state().dead;
+        match worked {
+            Ok(()) => {}
+            Err(Error::Io(_) | Error::NoRoom(_)) if cut => {}
             Err(error) => panic!("{}: {error:?}", self.story),
-        };
+        }
         if crash == Crash::PowerCut {
             self.disk.cut_power();
             self.written = 0;
@@ -113,7 +123,13 @@ impl Trial {
             let data = vec![self.random.below(3) as u8; self.random.below(length)];
             contents.push((key.clone(), data.clone()));
             self.history.push(contents);
-            log.append(key, &data)?;
+            match log.append(key, &data) {
+                Err(Error::NoRoom(_)) => {
+                    self.history.pop();
+                    return Ok(());
+                }
+                appended => appended?,
+            }
         } else {
             contents.retain(|(held, _)| *held != key);
             self.history.push(contents);
@@ -121,6 +137,19 @@ impl Trial {
         }
         self.written += 1;
         Ok(())
+    }
+
+    /// However it crashed, a log that has records needs no new file to release them.
+    fn release_all_on_a_full_disk(&self) {
+        let disk = self.disk.fork();
+        disk.state().max_files = Some(0);
+        if super::segments(&disk).is_empty() {
+            return;
+        }
+        let mut log = Log::open(disk, SEGMENT_BYTES, 1, self.witness).unwrap();
+        for (key, _) in self.history.iter().flatten() {
+            log.release(key.clone()).unwrap_or_else(|error| panic!("{}: {error:?}", self.story));
+        }
     }
 
     /// What is shown is durable, so it becomes the only thing that may be shown later.
@@ -173,13 +202,57 @@ fn a_crash_at_any_step_of_work_or_recovery_loses_nothing_acknowledged() {
 }
 
 #[test]
-fn a_log_that_crashes_again_and_again_loses_nothing_acknowledged() {
-    for seed in seeds(100) {
-        let mut trial = Trial::new(seed);
-        for _ in 0..40 {
-            let (steps, crash) = (trial.random.below(30), CRASHES[trial.random.below(3)]);
-            trial.live(30, Some(steps), crash);
+fn any_call_may_fail_for_a_bad_or_full_disk() {
+    let mut faults = 0;
+    for (seed, errno) in seeds(10).flat_map(|seed| [(seed, Errno::IO), (seed, Errno::NOSPC)]) {
+        let mut used = Trial::new(seed);
+        used.live(20, Some(30), Crash::PowerCut);
+        for start in [Trial::new(seed), used] {
+            for steps in 0.. {
+                let mut trial = start.fork();
+                if !trial.live(30, Some(steps), Crash::Fault(errno)) {
+                    break;
+                }
+                faults += 1;
+                trial.live(1, None, Crash::PowerCut);
+                trial.live(1, None, Crash::Kill);
+            }
         }
-        trial.live(1, None, Crash::Kill);
     }
+    println!("{faults} faults");
+    assert!(faults > 1000);
+}
+
+/// Returns the lines that synced.
+fn crash_again_and_again(seed: u64, omitted: Option<Site>) -> BTreeSet<Site> {
+    let mut trial = Trial::new(seed);
+    trial.disk.state().omitted = omitted;
+    for _ in 0..40 {
+        let (steps, crash) = (trial.random.below(30), CRASHES[trial.random.below(3)]);
+        trial.live(30, Some(steps), crash);
+        trial.release_all_on_a_full_disk();
+    }
+    trial.live(1, None, Crash::Kill);
+    trial.disk.state().sites.clone()
+}
+
+#[test]
+fn a_log_that_crashes_again_and_again_loses_nothing_acknowledged() {
+    seeds(100).for_each(|seed| drop(crash_again_and_again(seed, None)));
+}
+
+#[test]
+fn without_any_one_sync_that_search_fails() {
+    let sites: BTreeSet<Site> =
+        (0..20).flat_map(|seed| crash_again_and_again(seed, None)).collect();
+    let source = [include_str!("../log.rs"), include_str!("../recovery.rs")].concat();
+    // The one in `Log::sync` counts as its caller's. This file's own call stands for the server's.
+    assert_eq!(
+        sites.len(),
+        source.matches(".sync(").count() + source.matches(".sync_names(").count()
+    );
+    let is_needless = |&site: &Site| {
+        (0..100).all(|seed| panic::catch_unwind(|| crash_again_and_again(seed, Some(site))).is_ok())
+    };
+    assert_eq!(sites.into_iter().filter(is_needless).collect::<Vec<_>>(), []);
 }

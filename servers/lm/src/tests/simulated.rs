@@ -1,9 +1,12 @@
 //! A disk in memory that does the worst that [`Disk`] allows, replayably from a seed.
 
 use std::cell::{RefCell, RefMut};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
+use std::panic::Location;
 use std::rc::Rc;
+
+use rustix::io::Errno;
 
 use crate::disk::Disk;
 
@@ -24,6 +27,9 @@ impl Random {
     }
 }
 
+/// A line that asks for a sync.
+pub type Site = (&'static str, u32);
+
 /// Clones are the same disk.
 #[derive(Clone, Default)]
 pub struct Simulated(Rc<RefCell<State>>);
@@ -37,6 +43,12 @@ pub struct State {
     /// Whether a sync that is cut short leaves its pages clean, as one that fails may.
     pub syncs_fail: bool,
     pub max_files: Option<usize>,
+    /// With this, reads count as steps too, and only the step that is cut short fails.
+    pub passing_fault: Option<Errno>,
+    pub faults: u64,
+    pub sites: BTreeSet<Site>,
+    /// Its syncs do nothing.
+    pub omitted: Option<Site>,
     files: Vec<File>,
     names: BTreeMap<String, usize>,
     stored_names: BTreeMap<String, usize>,
@@ -129,7 +141,25 @@ impl State {
             self.steps_left = self.steps_left.map(|steps| steps.saturating_sub(1));
             change(self, self.dead)?;
         }
-        if self.dead { Err(io::Error::other("the disk is gone")) } else { Ok(()) }
+        match self.passing_fault {
+            _ if !self.dead => Ok(()),
+            None => Err(io::Error::other("the disk is gone")),
+            Some(errno) => {
+                (self.dead, self.steps_left, self.faults) = (false, None, self.faults + 1);
+                Err(errno.into())
+            }
+        }
+    }
+
+    fn reading_step(&mut self) -> io::Result<()> {
+        if self.passing_fault.is_some() { self.step(|_, _| Ok(())) } else { Ok(()) }
+    }
+
+    #[track_caller]
+    fn omits_sync(&mut self) -> bool {
+        let site = (Location::caller().file(), Location::caller().line());
+        self.sites.insert(site);
+        self.omitted == Some(site)
     }
 
     fn name(&mut self, file: usize, name: Option<&str>) {
@@ -143,7 +173,8 @@ impl State {
 
 impl Disk for Simulated {
     fn list(&mut self) -> io::Result<Vec<(String, u64)>> {
-        let state = self.state();
+        let mut state = self.state();
+        state.reading_step()?;
         let length = |file: usize| state.files[file].cached.len() as u64;
         Ok(state.names.iter().map(|(name, &file)| (name.clone(), length(file))).collect())
     }
@@ -160,6 +191,7 @@ impl Disk for Simulated {
 
     fn read(&mut self, name: &str, offset: u64, bytes: u64) -> io::Result<Vec<u8>> {
         let mut state = self.state();
+        state.reading_step()?;
         let found = state.file(name)?.cached.get(offset as usize..(offset + bytes) as usize);
         Ok(found.ok_or(ErrorKind::UnexpectedEof)?.to_vec())
     }
@@ -171,7 +203,11 @@ impl Disk for Simulated {
         })
     }
 
+    #[track_caller]
     fn sync(&mut self, name: &str) -> io::Result<()> {
+        if self.state().omits_sync() {
+            return Ok(());
+        }
         self.state().step(|state, cut| {
             let mut random = Random(state.random.next());
             if !cut || state.syncs_fail {
@@ -199,7 +235,11 @@ impl Disk for Simulated {
         })
     }
 
+    #[track_caller]
     fn sync_names(&mut self) -> io::Result<()> {
+        if self.state().omits_sync() {
+            return Ok(());
+        }
         self.state().step(|state, cut| {
             if !cut {
                 state.stored_names = state.names.clone();

@@ -4,6 +4,7 @@
 //!
 //! `TXN_TEST_SEEDS=N` makes the searches N times as wide, and `TXN_TEST_SEED` says where they start.
 
+mod fuzz;
 mod node;
 mod outcome;
 mod scenarios;

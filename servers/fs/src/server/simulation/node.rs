@@ -201,6 +201,11 @@ impl Node {
 
     pub fn commit(&mut self) -> Result<(), Failure> {
         self.decide()?;
+        self.finish()
+    }
+
+    /// The part of a commit that follows the decision.
+    pub fn finish(&mut self) -> Result<(), Failure> {
         self.running.take().map_or(Ok(()), |tid| self.server.commit(tid))
     }
 }

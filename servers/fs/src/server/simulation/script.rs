@@ -2,7 +2,7 @@
 
 use crate::changes::NodeId;
 use crate::disk::{Account, Errno, Kind, OFlags, Time};
-use crate::view::{Creation, NewTime, Rename, Result, SetAttributes, View};
+use crate::view::{Caller, Creation, NewTime, Rename, Result, SetAttributes, View};
 
 /// A path is in the first volume, or in the second if it starts with `+`. A call that starts with
 /// `?` may be refused, but not for a fault of the disk.
@@ -30,6 +30,11 @@ fn number(word: &str) -> u64 {
     word.parse().unwrap()
 }
 
+fn caller() -> Caller {
+    let &Account { uid, gid, .. } = Account::get();
+    Caller { uid, gid, pid: 0 }
+}
+
 impl Program<'_> {
     fn call(&mut self, words: &[&str]) -> Result<()> {
         let set = SetAttributes::default();
@@ -40,15 +45,19 @@ impl Program<'_> {
             ["write", path, offset, length] => {
                 let bytes: Vec<u8> =
                     (0..number(length)).map(|at| self.byte + (at % 53) as u8).collect();
-                self.edit(path, |view, file| view.write(file, number(offset), &bytes, false))
+                self.edit(path, |view, file| view.write(file, number(offset), &bytes, None))
             }
             ["punch", path, start, end] => self.edit(path, |view, file| {
                 let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
                 view.allocate(file, number(start)..number(end), mode)
             }),
             ["truncate", path, size] => self.edit(path, |view, file| {
-                view.set_attributes(file, &SetAttributes { size: Some(number(size)), ..set })
-                    .map(drop)
+                view.set_attributes(
+                    file,
+                    &SetAttributes { size: Some(number(size)), ..set },
+                    caller(),
+                )
+                .map(drop)
             }),
             ["chmod", path, mode] => {
                 self.check_not(path, Kind::Symlink)?;
@@ -152,7 +161,7 @@ impl Program<'_> {
 
     fn set(&mut self, path: &str, wanted: SetAttributes) -> Result<()> {
         let file = self.find(path)?;
-        self.view.set_attributes(file, &wanted).map(drop)
+        self.view.set_attributes(file, &wanted, caller()).map(drop)
     }
 
     /// Creates the file if it is missing.
@@ -171,7 +180,7 @@ impl Program<'_> {
             return Err(Errno::INVAL.into());
         }
         self.check_mode(file, 0o200)?;
-        let handle = self.view.open(file, OFlags::WRONLY, false)?;
+        let handle = self.view.open(file, OFlags::WRONLY, None)?;
         let edited = edit(self.view, file);
         self.view.stop_writing(file, OFlags::WRONLY);
         self.view.release(file, handle);
