@@ -4,7 +4,7 @@
 //! the high numbers stay free, and nothing needs to be counted.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::LazyLock;
 
 use rustix::process::{Resource, getrlimit};
@@ -26,8 +26,13 @@ pub enum Room {
 
 pub fn room() -> Room {
     let Ok(lowest) = io::stderr().as_fd().try_clone_to_owned() else { return Room::Reserved };
+    room_beyond(lowest.as_fd())
+}
+
+/// As [`room`], for one who has just opened `newest`.
+pub fn room_beyond(newest: BorrowedFd) -> Room {
     let reserve = (*LIMIT / 16).clamp(64, 1024);
-    match LIMIT.saturating_sub(lowest.as_raw_fd() as u64) / reserve {
+    match LIMIT.saturating_sub(newest.as_raw_fd() as u64) / reserve {
         0 => Room::Reserved,
         1 => Room::Scarce,
         _ => Room::Ample,

@@ -28,6 +28,8 @@ struct Scene {
     bystander: (Job, Pause),
     tid: Tid,
     node: Vec<(String, i32)>,
+    /// This keeps the node from being replaced by one with our limit.
+    connection: Connection,
     sandbox: Sandbox,
 }
 
@@ -47,12 +49,11 @@ impl Scene {
     fn new() -> Self {
         let sandbox = Sandbox::new();
         sandbox.sh("echo old >file; ulimit -n 1024; txn start");
-        // This keeps the node from being replaced by one with our limit.
         let connection = sandbox.connect();
         let mut job = sandbox.start_run(&[], "echo new >>file; hold open; cat file >copy");
         let hold = sandbox.held(&mut job, "open");
         let tid = tm::list(&connection).unwrap()[0].tid;
-        Self { bystander: (job, hold), tid, node: sandbox.servers(), sandbox }
+        Self { bystander: (job, hold), tid, node: sandbox.servers(), connection, sandbox }
     }
 
     fn begin(&self, connection: &Connection) -> Transaction {
@@ -77,7 +78,7 @@ impl Scene {
     /// To be called while the bad client still does its worst.
     #[track_caller]
     fn assert_unharmed(self) -> Sandbox {
-        let Self { bystander: (job, hold), node, sandbox, .. } = self;
+        let Self { bystander: (job, hold), node, connection: _open, sandbox, .. } = self;
         hold.release();
         assert_eq!(job.wait().exits(0).stderr, "");
         sandbox.run(&[], "echo later >>copy").ok();

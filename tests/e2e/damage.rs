@@ -109,11 +109,10 @@ fn abandoning_a_damaged_log_names_the_commit_under_way_and_deletes_nothing() {
         assert!(sandbox.txn(&["doctor"]).exits(1).stdout.contains(REMEDY));
         let words = ["transaction 3 was under way", "half applied", "abandoned-1/work/"];
         sandbox.txn(&["recover", "--abandon-log"]).fails(0, &words);
-        assert_eq!(contents(&sandbox), "new\n");
-        let saved =
-            sandbox.sh(r#"cd "$TXN_HOME"/abandoned-1/work/*; cat new-* moved-* displaced-*"#);
-        assert_eq!(saved, "added\nold\nold\n");
-        sandbox.sh("txn commit open; txn run -- rm edited; txn stop; txn recover");
+        assert_eq!(contents(&sandbox), "edited:new\nremoved:old\n");
+        let saved = sandbox.sh(r#"cd "$TXN_HOME"/abandoned-1/work/*; cat new-* displaced-*"#);
+        assert_eq!(saved, "added\nold\n");
+        sandbox.sh("txn commit open; txn run -- rm edited removed; txn stop; txn recover");
         assert_eq!(contents(&sandbox), "kept\n");
     }
 }

@@ -17,10 +17,13 @@ fn a_command_with_any_limit_commits_or_says_what_is_short() {
     sandbox.txn(&["start"]).ok();
     let mut committed = Vec::new();
     for (kind, limit) in (4..=24).map(|limit| (["-n", "-Sn"][limit % 2], limit)) {
-        let script = format!("ulimit {kind} {limit}; exec txn run -- sh -c 'ulimit -Sn >made'");
+        let script = format!("ulimit {kind} {limit}; exec txn run -- cp /proc/self/limits made");
         let run = sandbox.start_sh(&script).wait();
         if run.status.success() {
-            assert_eq!(sandbox.sh("cat made; rm made"), format!("{limit}\n"));
+            assert_eq!(
+                sandbox.sh("awk '/open files/ { print $4 }' made; rm -f made"),
+                format!("{limit}\n")
+            );
             committed.push(limit);
         } else {
             run.fails(125, &["Too many open files", "ulimit -n"]);

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use libtx::{Failure, Tid};
+use parking_lot::Mutex;
 
 use crate::changes::NodeId;
 use crate::disk::{self, Errno, FileId, Handle, OFlags};
@@ -17,6 +18,8 @@ pub struct State {
     pub work: Handle,
     pub kept: Handle,
     pub history: History,
+    /// Ended transactions whose work directories wait for `txn recover`, or the next start.
+    pub leftovers: Mutex<Vec<Tid>>,
 }
 
 impl State {
@@ -40,7 +43,7 @@ impl State {
         let (home, work, kept, history) =
             open().map_err(|errno| disk::failure("set up", &path, errno))?;
         let history = History::open(path.join("history"), history)?;
-        Ok(Self { path, home, work, kept, history })
+        Ok(Self { path, home, work, kept, history, leftovers: Mutex::default() })
     }
 
     pub fn failure(&self, verb: &str, errno: Errno) -> Failure {

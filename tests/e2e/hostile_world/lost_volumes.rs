@@ -43,7 +43,8 @@ impl Scene {
             sandbox.as_mounter(lose);
             pause.release();
             job.wait().fails(code, &[&["/data"], words].concat());
-            if code == 75 {
+            // Once it is staged, a volume that is out of reach keeps a hidden directory.
+            if point == "running" && code == 75 {
                 sandbox.tree_at(meanwhile).assert_untouched_since(before);
             }
             sandbox.run(&[], "echo unhindered >>file").ok();
@@ -145,7 +146,7 @@ fn a_volume_that_is_missing_at_recovery_holds_back_only_its_own_transactions() {
             "txn run -- sh -c 'echo later >>file'; txn commit open; txn undo; txn undo; txn stop",
         );
         assert_eq!(sandbox.sh("ls -A ../data; ls; cat file"), "file\nopened\nrecovered\nlater\n");
-        assert_eq!(sandbox.transactions().len(), 1);
+        crate::harness::wait_until("only that is left", || sandbox.transactions().len() == 1);
 
         sandbox.as_mounter(MOUNT);
         sandbox.txn(&["recover"]).ok();

@@ -12,6 +12,11 @@ fn mount_afresh(sandbox: &Sandbox) {
     mount(sandbox);
 }
 
+fn mount_again(sandbox: &Sandbox) {
+    sandbox.as_mounter("umount -nl merged");
+    mount(sandbox);
+}
+
 fn mount(sandbox: &Sandbox) {
     sandbox.mount(
         "-t overlay overlay merged \
@@ -19,9 +24,17 @@ fn mount(sandbox: &Sandbox) {
     );
 }
 
-/// overlayfs counts the links of a directory only until that is copied up.
+/// overlayfs counts the links of a directory only until that is copied up. Until it is mounted
+/// again, it may show two inode numbers for one file.
 fn merged(sandbox: &Sandbox) -> Tree {
+    mount_again(sandbox);
     sandbox.tree_at("merged").without_directory_links()
+}
+
+/// Mounted by an ordinary user, overlayfs cannot note where a file was copied up from. So its inode
+/// number changes once the kernel has forgotten it, and it looks replaced.
+fn keeps_inode_numbers() -> bool {
+    rustix::process::geteuid().is_root()
 }
 
 const MERGED: &[&str] = &["-v", "../merged"];
@@ -50,8 +63,14 @@ fn work_is_aborted_committed_and_undone() {
     assert_eq!(sandbox.sh("ls -A ../layers/upper"), "");
     sandbox.run(MERGED, &work).ok();
     merged(&sandbox).assert_like(&after);
-    sandbox.txn(&["undo"]).ok();
-    merged(&sandbox).assert_like(&before);
+    let undo = sandbox.txn(&["undo"]);
+    if keeps_inode_numbers() || undo.status.success() {
+        undo.ok();
+        merged(&sandbox).assert_like(&before);
+    } else {
+        undo.fails(75, &["has changed"]);
+        merged(&sandbox).assert_like(&after);
+    }
     sandbox.tree_at("layers/lower").assert_untouched_since(&lower);
 }
 
@@ -62,9 +81,14 @@ fn a_commit_is_recovered_after_the_overlay_is_mounted_again() {
         println!("at {point}");
         mount_afresh(&sandbox);
         crash_at(&sandbox, MERGED, &work, point);
-        sandbox.as_mounter("umount -nl merged");
-        mount(&sandbox);
-        sandbox.txn(&["recover"]).ok();
+        mount_again(&sandbox);
+        let recovery = sandbox.txn(&["recover"]);
+        if keeps_inode_numbers() || recovery.status.success() {
+            recovery.ok();
+        } else {
+            recovery.fails(76, &["txn commit --force"]);
+            sandbox.txn(&["commit", "--force", &sandbox.only_transaction()]).ok();
+        }
         merged(&sandbox).assert_like(if point == "fs-staged" { &before } else { &after });
     }
 }

@@ -204,6 +204,29 @@ in_both_modes! {
     racing_writers_lose_no_row
 }
 
+/// SQLite's programs share the index of the write-ahead log in this way.
+#[test]
+fn a_write_through_a_dirty_mapping_of_a_locked_file_refuses_the_commit() {
+    let sandbox = Sandbox::new();
+    let python = |text: &str| {
+        format!(
+            "export -f hold; python3 -c 'import fcntl, mmap, os
+file = os.open(\"index\", os.O_RDWR); shared = mmap.mmap(file, 4); {text}'"
+        )
+    };
+    sandbox.sh("printf ____ >index");
+    let outside = r#"shared[0] = 49; os.system("bash -c \"hold dirty\""); shared[1] = 50"#;
+    let mut outsider = sandbox.start_sh(&python(outside));
+    let dirty = sandbox.held(&mut outsider, "dirty");
+    let inside = python("fcntl.lockf(file, fcntl.LOCK_SH); shared[2] = 51");
+    let (job, hold) = run_until(&sandbox, &[], &inside, "running");
+    dirty.release();
+    outsider.wait().ok();
+    hold.release();
+    job.wait().fails(75, &["/index", "kept"]);
+    assert_eq!(sandbox.sh("cat index"), "12__");
+}
+
 mod long {
     #[test]
     #[ignore = "long"]

@@ -128,6 +128,22 @@ impl ChangeSet {
         self.entries().filter(|(_, _, entry)| entry.base != entry.now)
     }
 
+    /// Names that came and went beside a changed file, and extend its name, as `db-wal` and
+    /// `index.lock` do. If an outside program has one at commit, it is in the middle of its own
+    /// change to that file, and relies on what the file holds now.
+    pub fn companions(&self) -> impl Iterator<Item = (NodeId, &Name)> {
+        let is_changed = |entry: &Entry| {
+            let is_rewritten = |id| self[id].contents().is_some() && self[id].edited.contents;
+            entry.base != entry.now || entry.now.is_some_and(is_rewritten)
+        };
+        self.entries().filter_map(move |(directory, name, entry)| {
+            let cuts = (1..name.len()).filter(|&cut| !name[cut].is_ascii_alphanumeric());
+            let mut stems = cuts.filter_map(|cut| self.entry(directory, &name[..cut]));
+            let has_passed = entry.was_removed && (entry.base, entry.now) == (None, None);
+            (has_passed && stems.any(is_changed)).then_some((directory, name))
+        })
+    }
+
     /// The nodes from the base that were edited and still have a name somewhere.
     pub fn edited_nodes(&self) -> impl Iterator<Item = (NodeId, &Node)> {
         let lasts = |node: &Node| !node.is_new() && node.attributes.links > 0;
@@ -179,13 +195,19 @@ impl ChangeSet {
         for id in named.flatten().chain(edited).chain(self.volumes.iter().map(|root| root.node)) {
             self.base_ancestry(id).all(|above| needed.insert(above));
         }
+        let companions: HashSet<(NodeId, Name)> =
+            self.companions().map(|(directory, name)| (directory, name.clone())).collect();
         for id in self.nodes.ids() {
             if !needed.contains(&id) {
                 self.discard(id);
             } else if let Some(directory) = self[id].directory_mut() {
                 let is_needed =
                     |node: Option<NodeId>| node.is_some_and(|node| needed.contains(&node));
-                directory.entries.retain(|_, entry| is_needed(entry.base) || is_needed(entry.now));
+                directory.entries.retain(|name, entry| {
+                    is_needed(entry.base)
+                        || is_needed(entry.now)
+                        || (entry.was_removed && companions.contains(&(id, name.clone())))
+                });
             }
         }
     }

@@ -76,6 +76,9 @@ pub struct Contents {
     pub staged: bool,
     /// Whether the staged file also has a copy of the bytes that are in the base.
     pub copied: bool,
+    /// Of the real file, when the transaction first took an `fcntl` lock on it. Programs that share a
+    /// file under such locks often map it, and a write through a dirty mapping moves no time.
+    pub base_checksum: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -90,6 +93,8 @@ pub struct Directory {
 pub struct Entry {
     pub base: Option<NodeId>,
     pub now: Option<NodeId>,
+    /// The transaction has removed it, perhaps after creating it.
+    pub was_removed: bool,
     #[serde(skip)]
     pub watch: Watch,
 }

@@ -43,16 +43,15 @@ impl ChangeSet {
             if let (Some(going), Some(staying)) =
                 (part[id].directory_mut(), rest[id].directory_mut())
             {
-                going
-                    .entries
-                    .values_mut()
-                    .filter(|entry| !goes(entry))
-                    .for_each(|entry| entry.now = entry.base);
+                going.entries.values_mut().filter(|entry| !goes(entry)).for_each(|entry| {
+                    entry.was_removed &= entry.base == entry.now;
+                    entry.now = entry.base;
+                });
                 staying
                     .entries
                     .values_mut()
                     .filter(|entry| goes(entry))
-                    .for_each(|entry| entry.base = entry.now);
+                    .for_each(|entry| (entry.base, entry.was_removed) = (entry.now, false));
             }
             if chosen.contains(&id) {
                 rest[id].mark_committed(some_stay);

@@ -6,8 +6,8 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use libtx::Failure;
 use libtx::text::show_path;
+use libtx::{Failure, Tid};
 use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
 
@@ -16,11 +16,11 @@ use super::plan::{ObjectId, Plan, Role, Root};
 use super::planner::{HOLD_PREFIX, Site};
 use crate::changes::{ChangeSet, NodeId, join};
 use crate::disk::{self, Account, Errno, Handle, Identity, Kind, Name, OFlags, Stat, Syncer};
-use crate::state::Work;
+use crate::state::{State, Work};
 use crate::view::acl;
 use crate::{format, history};
 
-const LIST: &[u8] = b"hidden";
+pub const LIST: &[u8] = b"hidden";
 
 #[derive(Serialize, Deserialize)]
 struct Hidden {
@@ -131,26 +131,42 @@ fn write_list(work: &mut Work, list: &Vec<Hidden>) -> disk::Result<()> {
     work.state.work.sync()
 }
 
-/// Removes the hidden directories that `directory` lists.
-pub fn remove_hidden(work: &Work, directory: &Handle) -> Result<(), Failure> {
+/// Removes the hidden directories that `directory`, which is at `path`, lists.
+pub fn remove_hidden(state: &State, path: &Path, directory: &Handle) -> Result<(), Failure> {
     let bytes = match directory.open(LIST, OFlags::RDONLY).and_then(|list| list.read_all()) {
         Err(Errno::NOENT) => return Ok(()),
-        bytes => bytes.map_err(|errno| work.state.failure("read", errno))?,
+        bytes => bytes.map_err(|errno| state.failure("read", errno))?,
     };
     let list: Vec<Hidden> = format::decode(&bytes)
-        .map_err(|why| Failure::fault(format!("{} {why}", show_path(&join(&work.path(), LIST)))))?;
+        .map_err(|why| Failure::fault(format!("{} {why}", show_path(&join(path, LIST)))))?;
     for hidden in list.iter().filter(|hidden| !hidden.lasts_for.as_ref().is_some_and(Boot::is_over))
     {
         let path = join(&hidden.host_path(), &hidden.name);
         hidden.remove().map_err(|errno| disk::failure("remove", &path, errno))?;
     }
-    directory.remove(LIST, Kind::File).map_err(|errno| work.state.failure("tidy", errno))
+    directory.remove(LIST, Kind::File).map_err(|errno| state.failure("tidy", errno))
+}
+
+/// Removes a work directory that holds nothing of use. If it lists hidden directories that cannot be
+/// removed now, the list stays.
+pub fn remove_all_but_list(state: &State, tid: Tid) -> disk::Result<()> {
+    let name = tid.to_token();
+    let directory = match state.work.open(name.as_bytes(), OFlags::PATH) {
+        Err(Errno::NOENT) => return Ok(()),
+        opened => opened?,
+    };
+    if remove_hidden(state, &state.path.join("work").join(&name), &directory).is_ok() {
+        return state.work.remove_tree(name.as_bytes());
+    }
+    state.leftovers.lock().push(tid);
+    let mut others = directory.list()?.into_iter().filter(|entry| *entry.name != *LIST);
+    others.try_for_each(|entry| directory.remove_tree(&entry.name))
 }
 
 /// Removes all that a transaction has on disk, except kept work and history. What cannot be removed
-/// now is tried again when the server next starts.
+/// now is noted as a [leftover](State::leftovers).
 pub fn clean_up(work: &mut Work) -> Result<(), Failure> {
-    let cleared = clear(work);
+    let cleared = clear(work).inspect_err(|_| work.state.leftovers.lock().push(work.tid));
     work.state.history.unpin(work.tid);
     cleared.and(work.state.history.trim())
 }
@@ -160,7 +176,7 @@ fn clear(work: &mut Work) -> Result<(), Failure> {
     let in_state = |errno| state.failure("tidy", errno);
     let Some(directory) = work.existing().map_err(in_state)? else { return Ok(()) };
     check_nothing_held(&directory).map_err(|errno| disk::failure("remove", &work.path(), errno))?;
-    if let Err(failure) = remove_hidden(work, &directory) {
+    if let Err(failure) = remove_hidden(&state, &work.path(), &directory) {
         let names = directory.list().map_err(in_state)?.into_iter();
         names
             .filter(|entry| *entry.name != *LIST && !history::is_part(&entry.name))

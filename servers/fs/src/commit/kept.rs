@@ -1,6 +1,6 @@
 //! Kept work: a change set whose commit was refused, on disk with its staged files.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use libtx::services::fs::Kept;
@@ -153,7 +153,7 @@ fn write(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failu
     let state = work.state.clone();
     let in_state = |errno| state.failure("write to", errno);
     let directory = work.directory().map_err(in_state)?;
-    if let Err(failure) = areas::remove_hidden(work, &directory) {
+    if let Err(failure) = areas::remove_hidden(&state, &work.path(), &directory) {
         crate::disk::report(&failure);
     }
     let write = || {
@@ -162,7 +162,7 @@ fn write(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failu
             let node = staged_node(&entry.name).and_then(|node| changes.get(node));
             if node.and_then(|node| node.contents()).is_some_and(|contents| contents.staged) {
                 syncer.add(&directory.open(&entry.name, OFlags::PATH)?, Kind::File)?;
-            } else {
+            } else if *entry.name != *areas::LIST {
                 directory.remove_tree(&entry.name)?;
             }
         }
@@ -208,11 +208,27 @@ fn read<T: serde::de::DeserializeOwned>(
     name: &[u8],
     is_sound: fn(&T) -> bool,
 ) -> Result<T, Failure> {
-    let path = state.path.join("kept").join(tid.to_token());
-    let bytes = open(state, tid)?.open(name, OFlags::RDONLY).and_then(|file| file.read_all());
-    let bytes = bytes.map_err(|errno| disk::failure("read", &path, errno))?;
-    format::decode_sound(&bytes, is_sound)
-        .map_err(|why| Failure::fault(format!("the work in {} {why}", show_path(&path))))
+    let bytes = match open(state, tid)?.open(name, OFlags::RDONLY).and_then(|file| file.read_all())
+    {
+        Err(Errno::NOENT) => Vec::new(),
+        bytes => bytes.map_err(|errno| disk::failure("read", &path(state, tid), errno))?,
+    };
+    format::decode_sound(&bytes, is_sound).map_err(|why| match format::is_newer(&bytes) {
+        true => Failure::fault(format!("the work in {} {why}", show_path(&path(state, tid)))),
+        false => damaged(state, tid),
+    })
+}
+
+fn path(state: &State, tid: Tid) -> PathBuf {
+    state.path.join("kept").join(tid.to_token())
+}
+
+fn damaged(state: &State, tid: Tid) -> Failure {
+    Failure::fault(format!(
+        "the work in {} is damaged: save what you need of its data-* files, \
+         then `txn abort {tid}` drops it",
+        show_path(&path(state, tid))
+    ))
 }
 
 pub fn open(state: &State, tid: Tid) -> Result<Handle, Failure> {
@@ -226,7 +242,17 @@ pub fn open(state: &State, tid: Tid) -> Result<Handle, Failure> {
 
 /// Gives `work` the staged files of the kept work `tid`, which keeps them too.
 pub fn share_staged(work: &mut Work, tid: Tid, changes: &ChangeSet) -> Result<(), Failure> {
-    link_staged(work, &open(&work.state, tid)?, changes)
+    let (state, source) = (&work.state, open(&work.state, tid)?);
+    for (id, node) in
+        changes.nodes().filter(|(_, node)| node.contents().is_some_and(|it| it.staged))
+    {
+        let found =
+            source.stat_at(&staged_name(id)).map_err(|errno| state.failure("read", errno))?;
+        if found.is_none_or(|staged| staged.attributes.size < node.attributes.size) {
+            return Err(damaged(state, tid));
+        }
+    }
+    link_staged(work, &source, changes)
 }
 
 fn link_staged(work: &mut Work, source: &Handle, changes: &ChangeSet) -> Result<(), Failure> {
@@ -240,6 +266,15 @@ fn link_staged(work: &mut Work, source: &Handle, changes: &ChangeSet) -> Result<
     linked.map_err(|errno| work.state.failure("write to", errno))
 }
 
+/// Removes the hidden directories of work that was kept while their volumes were missing.
+pub fn tidy(state: &State) -> Result<(), Failure> {
+    let tids = state::transactions_in(&state.kept).map_err(|errno| state.failure("list", errno))?;
+    for (tid, directory) in tids.into_iter().filter_map(|tid| Some((tid, open(state, tid).ok()?))) {
+        areas::remove_hidden(state, &path(state, tid), &directory).unwrap_or_else(disk::report);
+    }
+    Ok(())
+}
+
 /// Drops kept work at one stroke, if it is there.
 pub fn remove(state: &State, tid: Tid) -> Result<(), Failure> {
     let name = tid.to_token().into_bytes();
@@ -249,7 +284,7 @@ pub fn remove(state: &State, tid: Tid) -> Result<(), Failure> {
             renamed => renamed?,
         }
         state.kept.sync()?;
-        state.work.remove_tree(&name)?;
+        areas::remove_all_but_list(state, tid)?;
         // Its staged files may be about to arrive in a volume, where they must have no other name.
         state.work.sync()
     };

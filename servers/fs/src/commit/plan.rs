@@ -32,6 +32,11 @@ pub struct Plan {
     pub moves: Vec<Move>,
     /// Innermost first.
     pub removals: Vec<(Spot, ObjectId)>,
+    /// Names that must be free: see [`companions`](crate::changes::ChangeSet::companions).
+    pub vacant: Vec<Spot>,
+    /// For each object whose ctime a step moves before it is removed. Recovery cannot go by that to
+    /// tell whether its extended attributes were edited outside.
+    pub xattr_digests: Vec<(ObjectId, Option<u32>)>,
     /// Kept work that this commit takes the place of.
     pub adopted: Option<Tid>,
     pub history: Ticket,
@@ -174,6 +179,8 @@ impl Plan {
         !self.roots.is_empty()
             && self.roots.iter().all(|(_, root)| is_object(*root))
             && self.candidates().all(|(spot, object)| is_spot(spot) && is_object(object))
+            && self.vacant.iter().all(is_spot)
+            && self.xattr_digests.iter().all(|(id, _)| is_object(*id))
             && edits.all(|data| data.contents.is_sound())
             && has_no_cycle(spots.keys().copied(), |id| Some(spots.get(&id)?.directory))
     }

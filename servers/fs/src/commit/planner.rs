@@ -45,6 +45,10 @@ pub fn plan(changes: &ChangeSet, tid: Tid, record: Option<usize>, choose_site: C
     for (node, _) in changes.edited_nodes() {
         planner.object(node);
     }
+    for (directory, name) in changes.companions() {
+        let spot = planner.spot(&Place::new(directory, name));
+        planner.plan.vacant.push(spot);
+    }
     planner.finish()
 }
 

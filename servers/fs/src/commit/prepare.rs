@@ -72,7 +72,9 @@ pub fn prepare(
     }
     check::check_rights(&mut tree)?;
     let saved = save_displaced(&mut tree, work, &mut syncer)?;
+    let xattr_digests = survey::xattr_digests(&mut tree)?;
     drop(tree);
+    plan.xattr_digests = xattr_digests;
     note_saved(&mut plan, &saved, true);
     let areas = areas::create(&mut plan, changes, work, &mut syncer)?;
     let directory = work.existing().map_err(in_state)?;

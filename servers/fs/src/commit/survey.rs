@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 
-use libtx::Failure;
+use libtx::{Failure, wire};
 
 use super::plan::{Edit, Move, Object, ObjectId, Paths, Role, Root, Source, Spot};
 use super::tree::{Occupant, Tree};
 use super::{Clashes, edit};
 use crate::changes::join;
-use crate::disk::{self, Attributes, Handle, Kind};
+use crate::disk::{self, Attributes, Handle, Kind, OFlags};
 use crate::view::{CAPABILITIES, acl};
 
 /// How much of the plan may have been carried out.
@@ -97,6 +97,13 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
         spots.extend(taken.then_some(&step.to));
     }
 
+    for spot in &plan.vacant {
+        if tree.sighting(spot.directory).is_some() {
+            let found = tree.open(spot.directory).and_then(|at| at.stat_at(&spot.name));
+            spots.extend(found.map_err(tree.cannot_at("examine", spot))?.map(|_| spot));
+        }
+    }
+
     let removed: HashSet<ObjectId> = plan.removals.iter().map(|(_, object)| *object).collect();
     let mut strangers = Vec::new();
     for (id, object) in plan.objects() {
@@ -116,6 +123,11 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
             objects.push(id);
         }
         if is_removed && object.kind == Kind::Directory {
+            // A change to its entries moves both times together.
+            let is_marked = untouched
+                && ![before.ctime, found.mtime].contains(&found.ctime)
+                && xattr_digest(tree, id).map_err(&cannot_read)?.is_some();
+            objects.extend(is_marked.then_some(id));
             for entry in
                 tree.open(id).and_then(|directory| directory.list()).map_err(cannot_read)?
             {
@@ -124,6 +136,14 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
                     strangers.push(spot);
                 }
             }
+        }
+    }
+
+    for &(id, digest) in plan.xattr_digests.iter().filter(|_| !untouched) {
+        if tree.sighting(id).is_some()
+            && xattr_digest(tree, id).map_err(tree.cannot("read", id))? != digest
+        {
+            objects.push(id);
         }
     }
 
@@ -137,6 +157,43 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
     clashes.changed.sort();
     clashes.changed.dedup();
     Ok(clashes)
+}
+
+/// See [`Plan::xattr_digests`](super::Plan::xattr_digests).
+pub fn xattr_digests(tree: &mut Tree) -> Result<Vec<(ObjectId, Option<u32>)>, Failure> {
+    let plan = tree.plan;
+    let replaced: HashSet<&Spot> = plan.moves.iter().map(|step| &step.to).collect();
+    let is_touched_first = |(spot, id): &&(Spot, ObjectId)| {
+        let object = &plan[*id];
+        let Role::Existing { before, stays: false, .. } = &object.role else { return false };
+        let is_plain = object.kind != Kind::Directory && before.links == 1;
+        object.edit.is_none() && (!is_plain || object.widened.is_some() || replaced.contains(spot))
+    };
+    let mut digest = |id| Ok((id, xattr_digest(tree, id).map_err(tree.cannot("read", id))?));
+    plan.removals.iter().filter(is_touched_first).map(|(_, id)| digest(*id)).collect()
+}
+
+/// `None` if it has no extended attributes. The permissions in an ACL follow the mode.
+fn xattr_digest(tree: &mut Tree, id: ObjectId) -> disk::Result<Option<u32>> {
+    let file = tree.open(id)?;
+    let mut names = match file.xattr_names() {
+        Err(disk::Errno::NOTSUP) => Vec::new(),
+        names => names?,
+    };
+    names.sort();
+    let mut digest = None;
+    for name in names {
+        let value = match file.xattr(&name) {
+            Err(disk::Errno::ACCESS) => None,
+            value => value?,
+        };
+        let value = value.map(|value| match *name == *acl::ACCESS {
+            true => acl::with_permissions(&value, 0),
+            false => value,
+        });
+        digest = Some(crc32c::crc32c_append(digest.unwrap_or(0), &wire::encode(&(name, value))));
+    }
+    Ok(digest)
 }
 
 /// Others may change the entries of a directory, and any attribute that the plan leaves alone.
@@ -213,10 +270,17 @@ fn is_edit_safe(
             return Ok(false);
         }
     }
+    let is_rewritten = match edit.data.as_ref().and_then(|data| data.contents.base_checksum) {
+        Some(checksum) => tree.open(id)?.reopen(OFlags::RDONLY)?.checksum()? != checksum,
+        None => false,
+    };
     match (expect, &edit.data, &object.role) {
+        (Expect::Nothing, ..) => Ok(!is_rewritten),
         // A program can put back the size and mtime. With the old bytes at hand, that hides nothing.
         (Expect::Anything { work }, Some(data), Role::Existing { node, before, .. })
-            if !found.same_contents(before) || (data.saved && found.ctime != before.ctime) =>
+            if is_rewritten
+                || !found.same_contents(before)
+                || (data.saved && found.ctime != before.ctime) =>
         {
             edit::is_partly_written(&*tree.open(id)?, work, *node, data, before.size)
         }

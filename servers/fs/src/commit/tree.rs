@@ -57,8 +57,10 @@ impl<'a> Tree<'a> {
             let tree = Self::look(plan, work, attempt, &substitutes)?;
             let known = substitutes.len();
             if attempt == Attempt::Forced {
-                let moved =
-                    plan.moves.iter().filter_map(|step| Some((step.source_spot()?, step.object)));
+                let moved = plan.moves.iter().filter_map(|step| {
+                    let from = step.source_spot()?;
+                    Some((if tree.occupant(from).is_some() { from } else { &step.to }, step.object))
+                });
                 let starts = plan.fixed.iter().map(|(spot, object)| (spot, *object)).chain(moved);
                 substitutes.extend(starts.filter(|&(spot, object)| {
                     plan[object].before().is_some()

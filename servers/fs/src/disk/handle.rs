@@ -4,6 +4,7 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
+use libtx::open_files::{self, Room};
 use rustix::fs::{Access, StatVfs};
 
 use super::descriptor::{Change, Descriptor, Listed, New, Value};
@@ -23,6 +24,11 @@ impl Handle {
     /// Whether this is on overlayfs.
     pub fn is_layered(&self) -> bool {
         self.layered
+    }
+
+    /// For a handle that was just opened: whether descriptors are so ample that it may be cached.
+    pub fn may_linger(&self) -> bool {
+        self.file.fd().is_none_or(|fd| open_files::room_beyond(fd) == Room::Ample)
     }
 
     /// Opens a path of any length below this directory. The empty path is the directory itself.

@@ -183,6 +183,11 @@ impl Channel {
     /// What the program is told. By then the transaction is doomed, if it is to be.
     pub fn settle(&self, outcome: view::Result<()>) -> Result<()> {
         outcome.map_err(|stop| match stop {
+            // The program would not have failed bare, so it cannot be left to carry on.
+            Stop::Refuse(Errno::MFILE | Errno::NFILE) => {
+                self.session.doom(libtx::open_files::shortage());
+                Errno::NFILE
+            }
             Stop::Refuse(errno) => errno,
             Stop::Doom(errno, failure) => {
                 self.session.doom(failure);

@@ -105,7 +105,7 @@ impl History {
             Err(Errno::NOENT) => DEFAULT_BOUNDS,
             bytes => format::decode(&bytes.map_err(cannot_read)?).map_err(|why| {
                 let path = show_path(&path);
-                Failure::fault(format!("{path}/bounds {why}\nwithout it, the defaults apply"))
+                Failure::fault(format!("{path}/bounds {why}\nremove it, and the defaults apply"))
             })?,
         };
         let mut index = Index { entries: BTreeMap::new(), bytes: 0, bounds, pins: HashMap::new() };

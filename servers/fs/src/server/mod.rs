@@ -21,7 +21,7 @@ use self::table::{Row, Standing, in_use};
 use crate::commit::{self, kept};
 use crate::history::Undo;
 use crate::shelf::Shelf;
-use crate::state::{self, Work};
+use crate::state::{self, State, Work};
 use crate::transaction::{Record, Transaction};
 use crate::{Shared, format};
 
@@ -59,11 +59,7 @@ impl Server {
             // Kept work that was on its way out must not come back with half its files.
             state.work.sync().map_err(|errno| state.failure("sync", errno))?;
         }
-        for tid in found.into_iter().filter(|tid| !table.contains_key(tid)) {
-            if let Err(failure) = commit::clean_up(&mut Work::new(state.clone(), tid)) {
-                crate::disk::report(format_args!("after transaction {tid}: {failure}"));
-            }
-        }
+        clean_up_after(state, found.into_iter().filter(|tid| !table.contains_key(tid)));
         if let Err(failure) = state.history.trim() {
             crate::disk::report(&failure);
         }
@@ -144,6 +140,14 @@ impl Server {
     }
 }
 
+fn clean_up_after(state: &Arc<State>, ended: impl IntoIterator<Item = Tid>) {
+    for tid in ended {
+        if let Err(failure) = commit::clean_up(&mut Work::new(state.clone(), tid)) {
+            crate::disk::report(format_args!("after transaction {tid}: {failure}"));
+        }
+    }
+}
+
 impl Service for Server {
     fn request(&self, mut request: Request) {
         let tid = request.tid().ok_or_else(|| Failure::mistake("this request needs a transaction"));
@@ -176,7 +180,10 @@ impl Service for Server {
             }
             Ok(Ask::Settled) => {
                 self.wait_until_settled();
-                request.respond(Ok(()));
+                let state = &self.shared.state;
+                let leftovers = std::mem::take(&mut *state.leftovers.lock());
+                clean_up_after(state, leftovers);
+                request.respond(kept::tidy(state));
             }
             Ok(Ask::Inspect { tid, path, side }) => match self.inspect(tid, Path::new(&path), side)
             {

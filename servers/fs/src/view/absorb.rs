@@ -142,12 +142,17 @@ impl View {
             let is_reachable = node.attributes.links > 0 || self.is(own, |live| live.lookups > 0);
             if let Some(contents) = node.contents().filter(|_| node.edited.contents && is_reachable)
             {
+                let earlier_checksum =
+                    self.changes[own].contents().and_then(|ours| ours.base_checksum);
                 self.absorb_contents(
                     own,
                     contents,
                     node.attributes.size,
                     staged.map(|staged| (staged, id)),
                 )?;
+                if let Some(ours) = self.changes[own].contents_mut() {
+                    ours.base_checksum = earlier_checksum.or(contents.base_checksum);
+                }
             }
             if let (Some(ours), Some(theirs)) =
                 (self.changes[own].directory_mut(), node.directory())
@@ -171,6 +176,13 @@ impl View {
             let directory = matching.0[&directory];
             self.put_entry(directory, name, matching.get(theirs.now));
             stale.push(Stale::Entry(directory, name.clone()));
+        }
+        for (directory, name) in child.companions() {
+            let place = Place::new(matching.0[&directory], name);
+            if self.assume(&place, None) {
+                self.put_entry(place.directory, name, None);
+                stale.push(Stale::Entry(place.directory, place.name));
+            }
         }
         stale.retain(|(Stale::Entry(node, _) | Stale::Node(node) | Stale::End(node, ..))| {
             self.is(*node, |live| live.lookups > 0)

@@ -209,7 +209,8 @@ impl View {
             None => self.open_by_path(id, OFlags::PATH)?.map(Arc::new),
         };
         if let Some(directory) = &found {
-            self.recent_directories.truncate(MAX_RECENT_DIRECTORIES - 1);
+            let others = if directory.may_linger() { MAX_RECENT_DIRECTORIES - 1 } else { 0 };
+            self.recent_directories.truncate(others);
             self.recent_directories.push_front((id, directory.clone()));
         } else if !self.changes[id].is_new() && !self.is(id, |live| live.placed) {
             // It may have been renamed, so it must not pass for empty.

@@ -40,12 +40,14 @@ impl View {
             self.truncate(node, 0, drops)?;
         }
         if reads && !self.contents(node)?.is_whole() || !self.is_own(node) {
+            self.check_room_for_file()?;
             self.open_base(node)?;
         }
         let live = self.live(node);
         live.watch.see();
         live.opens += 1;
         live.writers += u32::from(writes);
+        self.open_files += 1;
         self.open_writers += usize::from(writes);
         Ok(self.shared.new_number())
     }
@@ -116,6 +118,7 @@ impl View {
 
     pub fn release(&mut self, node: NodeId, handle: u64) {
         self.drop_locks_of_handle(node, handle);
+        self.open_files = self.open_files.saturating_sub(1);
         let follows = self.follows;
         let live = self.live(node);
         live.opens = live.opens.saturating_sub(1);
@@ -317,7 +320,7 @@ impl View {
 
     fn keep_while_open(&mut self, node: NodeId, staged: Handle) -> Arc<Handle> {
         let (staged, live) = (Arc::new(staged), self.live(node));
-        live.staged = Some(staged.clone()).filter(|_| live.opens > 0);
+        live.staged = Some(staged.clone()).filter(|_| live.opens > 0 && staged.may_linger());
         staged
     }
 

@@ -1,14 +1,17 @@
-//! The bound on the paths of one transaction, and so on the memory that it can take.
+//! The bounds on what one transaction can take: paths, and so memory, and the server's descriptors.
 
 use std::env;
 use std::sync::LazyLock;
 
 use libtx::Failure;
+use libtx::open_files::{self, Room};
 
 use super::{Result, Stop, View};
 use crate::disk::{self, Errno};
 
 const DEFAULT_MAX_PATHS: usize = 10_000_000;
+/// A transaction with no more open files than this is not the one that has used them up.
+const FEW_FILES: usize = 8;
 
 static MAX_PATHS: LazyLock<usize> = LazyLock::new(|| {
     let Some(text) = env::var_os("TXN_MAX_PATHS") else { return DEFAULT_MAX_PATHS };
@@ -22,6 +25,13 @@ impl View {
     /// Those that it has looked up or changed, and those of the work that it will become part of.
     pub(super) fn paths(&self) -> usize {
         self.outer_paths + self.changes.paths()
+    }
+
+    pub(super) fn check_room_for_file(&self) -> Result<()> {
+        if self.open_files < FEW_FILES || open_files::room() == Room::Ample {
+            return Ok(());
+        }
+        Err(Stop::Doom(Errno::NFILE, open_files::shortage()))
     }
 
     /// A mount has no bound: it forgets what the kernel does.

@@ -103,6 +103,7 @@ pub struct View {
     recent_directories: VecDeque<(NodeId, Arc<Handle>)>,
     /// A name that was in the last directory which was found not to be empty.
     witness: Option<Place>,
+    open_files: usize,
     open_writers: usize,
     listings: HashMap<u64, Arc<[Listed]>>,
     /// The open files through which advisory locks were taken.
@@ -173,6 +174,7 @@ impl View {
             known: HashMap::new(),
             recent_directories: VecDeque::new(),
             witness: None,
+            open_files: 0,
             open_writers: 0,
             listings: HashMap::new(),
             locking_handles: HashMap::new(),
@@ -242,7 +244,8 @@ impl View {
                 .directory_mut()
                 .into_iter()
                 .flat_map(|own| own.entries.values_mut());
-            entries.for_each(|entry| entry.watch.held = entry.base != entry.now);
+            entries
+                .for_each(|entry| entry.watch.held = entry.base != entry.now || entry.was_removed);
         }
         view
     }

@@ -269,7 +269,7 @@ impl View {
 
     pub(super) fn put_entry(&mut self, id: NodeId, name: &[u8], node: Option<NodeId>) {
         let entry = self.changes.entry_mut(id, name);
-        entry.now = node;
+        (entry.now, entry.was_removed) = (node, node.is_none());
         (entry.watch.held, entry.watch.outdated) = (true, false);
         if self.changes[id].is_new() && node.is_none() {
             self.changes.remove_entry(id, name);

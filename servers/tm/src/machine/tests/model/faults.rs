@@ -192,7 +192,7 @@ impl World {
     pub fn reset(&mut self, peer: Peer) {
         match peer {
             Peer::Owner(it) if self.family[it].owner == Owner::Waiting => {
-                self.family[it].owner = Owner::Working;
+                self.family[it].owner = Owner::Unanswered;
             }
             Peer::Owner(it) if self.family[it].owner == Owner::Left => self.owner_leaves(it),
             Peer::Server(server) if self.servers[server].up => {
@@ -219,7 +219,7 @@ impl World {
         self.stranger_waits = false;
         for member in &mut self.family {
             member.open = false;
-            if member.owner == Owner::Waiting {
+            if matches!(member.owner, Owner::Waiting | Owner::Unanswered) {
                 // Nothing of a child is logged, so its owner does not ask again.
                 member.owner = if member.parent.is_some() { Owner::Left } else { Owner::CutOff };
             }

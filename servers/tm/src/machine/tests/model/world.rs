@@ -42,6 +42,8 @@ pub enum Move {
 pub enum Owner {
     Working,
     Waiting,
+    /// Its request or the reply was lost, so it asks the same manager again.
+    Unanswered,
     CutOff,
     Left,
 }
@@ -121,7 +123,7 @@ impl World {
             vec![(!self.inputs.is_empty(), Move::Take), (self.appended.is_some(), Move::Sync)];
         for (it, member) in self.family.iter().enumerate() {
             // A request meets every state of the machine without queueing behind others.
-            let asks = matches!(member.owner, Owner::Working | Owner::CutOff);
+            let asks = matches!(member.owner, Owner::Working | Owner::Unanswered | Owner::CutOff);
             moves.push((asks && self.inputs.is_empty(), Move::Ask(it)));
         }
         for (index, server) in self.servers.iter().enumerate() {
@@ -147,7 +149,7 @@ impl World {
             Move::Ask(it) => {
                 let (call, tid) = (Call(it as u64), tid(it));
                 self.inputs.push_back(match self.family[it].owner {
-                    Owner::Working => Input::Commit { call, tid, from: OWNER },
+                    Owner::Working | Owner::Unanswered => Input::Commit { call, tid, from: OWNER },
                     _ => Input::Outcome { call, tid },
                 });
                 self.family[it].owner = Owner::Waiting;
@@ -235,6 +237,9 @@ impl World {
                     self.check_acknowledgement(it as usize);
                 }
             }
+            // The request was overtaken by the news of its sender's death.
+            Action::Reply(Call(it), Reply::Failed(_))
+                if self.family[it as usize].owner == Owner::Left => {}
             action => panic!("{action:?} was not expected"),
         }
     }
