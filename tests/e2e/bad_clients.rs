@@ -345,7 +345,8 @@ fn floods_of_connections_descriptors_and_transactions_leave_room_for_others() {
     unready.register("unready", Class::NoState).unwrap();
     let file = File::open("/dev/null").unwrap();
     let send = |_| sender.send::<()>("unready", None, &(), &[file.as_fd()]).unwrap();
-    assert_fails((0..400).map(send).last().unwrap().wait(), "too many open files");
+    let mut sent = Vec::from_iter((0..400).map(send));
+    assert_fails(sent.pop().unwrap().wait(), "too many open files");
 
     let begin = tm::Request::Begin { label: String::new(), parent: None };
     let send = |_| owner.send::<Tid>(tm::NAME, None, &begin, &[]).unwrap();

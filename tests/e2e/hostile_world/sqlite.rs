@@ -103,7 +103,12 @@ fn writers_exclude_each_other_until_the_transaction_ends(mode: &str) {
         let (job, pause) = run_until(&sandbox, &[], &insert_inside(), point);
         assert!(outsider.ask(&insert("refused")).contains("locked"));
         pause.release();
-        job.wait().ok();
+        let run = job.wait();
+        // The outsider marks the index as it reads. If the page was clean, that moves the ctime.
+        if !run.status.success() {
+            run.fails(75, &["db-shm", "kept"]);
+            sandbox.run(&[], &insert_inside()).ok();
+        }
     }
     assert_eq!(outsider.ask(&insert("later")), "");
     assert_rows(&sandbox, Some(outsider), "earlier,first,inside,inside,later");
@@ -206,25 +211,35 @@ in_both_modes! {
 
 /// SQLite's programs share the index of the write-ahead log in this way.
 #[test]
-fn a_write_through_a_dirty_mapping_of_a_locked_file_refuses_the_commit() {
+fn a_write_through_a_dirty_mapping_of_a_locked_file_is_never_overwritten() {
     let sandbox = Sandbox::new();
     let python = |text: &str| {
         format!(
-            "export -f hold; python3 -c 'import fcntl, mmap, os
+            "python3 -c 'import fcntl, mmap, os, time
 file = os.open(\"index\", os.O_RDWR); shared = mmap.mmap(file, 4); {text}'"
         )
     };
-    sandbox.sh("printf ____ >index");
-    let outside = r#"shared[0] = 49; os.system("bash -c \"hold dirty\""); shared[1] = 50"#;
-    let mut outsider = sandbox.start_sh(&python(outside));
-    let dirty = sandbox.held(&mut outsider, "dirty");
-    let inside = python("fcntl.lockf(file, fcntl.LOCK_SH); shared[2] = 51");
-    let (job, hold) = run_until(&sandbox, &[], &inside, "running");
-    dirty.release();
-    outsider.wait().ok();
-    hold.release();
-    job.wait().fails(75, &["/index", "kept"]);
-    assert_eq!(sandbox.sh("cat index"), "12__");
+    let outside = r#"shared[0] = 49; sign = os.environ["SCRATCH"] + "/dirty.held"; open(sign, "w")
+while os.path.exists(sign): time.sleep(0.01)
+shared[1] = 50"#;
+    for (wrapper, at) in [("", 1), ("", 2), ("txn run --", 1), ("txn run --", 2)] {
+        sandbox.sh("printf ____ >index");
+        let mut outsider = sandbox.start_sh(&python(outside));
+        let dirty = sandbox.held(&mut outsider, "dirty");
+        let inside = python(&format!("fcntl.lockf(file, fcntl.LOCK_SH); shared[{at}] = 51"));
+        let (job, hold) = run_until(&sandbox, &[], &format!("{wrapper} {inside}"), "running");
+        dirty.release();
+        outsider.wait().ok();
+        hold.release();
+        let run = job.wait();
+        // The kernel may have cleaned the page, and then the write moves the ctime after all.
+        if at == 2 && run.status.success() {
+            assert_eq!(sandbox.sh("cat index"), "123_");
+        } else {
+            run.fails(75, &["/index", "kept"]);
+            assert_eq!(sandbox.sh("cat index"), "12__");
+        }
+    }
 }
 
 mod long {

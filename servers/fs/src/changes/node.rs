@@ -76,9 +76,8 @@ pub struct Contents {
     pub staged: bool,
     /// Whether the staged file also has a copy of the bytes that are in the base.
     pub copied: bool,
-    /// Of the real file, when the transaction first took an `fcntl` lock on it. Programs that share a
-    /// file under such locks often map it, and a write through a dirty mapping moves no time.
-    pub base_checksum: Option<u32>,
+    /// For a file that is mapped outside: bytes that it must still have, by their offsets.
+    pub expected: Box<[(u64, Box<[u8]>)]>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

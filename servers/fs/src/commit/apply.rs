@@ -295,6 +295,10 @@ impl<'a> Steps<'a> {
     fn link(&mut self, step: &'a Move, from: &'a Spot) -> disk::Result<()> {
         let elsewhere = self.tree.sighting(step.object).and_then(|found| found.spot);
         let from = elsewhere.filter(|_| !self.tree.has(from, step.object)).unwrap_or(from);
+        if self.forced && self.tree.occupant(&step.hold) == Some(Occupant::Stranger) {
+            // It is a link to the file that has since been replaced.
+            self.remove(&step.hold, Kind::File)?;
+        }
         let target = self.tree.open(step.hold.directory)?;
         self.tree.open(from.directory)?.link(&from.name, &target, &step.hold.name)?;
         self.tree.arrived(step.object, &step.hold);

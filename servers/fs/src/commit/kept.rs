@@ -242,7 +242,12 @@ pub fn open(state: &State, tid: Tid) -> Result<Handle, Failure> {
 
 /// Gives `work` the staged files of the kept work `tid`, which keeps them too.
 pub fn share_staged(work: &mut Work, tid: Tid, changes: &ChangeSet) -> Result<(), Failure> {
-    let (state, source) = (&work.state, open(&work.state, tid)?);
+    link_staged(work, &open(&work.state, tid)?, changes)
+}
+
+/// As [`load`], and its staged files are all there.
+pub fn load_whole(state: &State, tid: Tid) -> Result<ChangeSet, Failure> {
+    let (changes, source) = (load(state, tid)?, open(state, tid)?);
     for (id, node) in
         changes.nodes().filter(|(_, node)| node.contents().is_some_and(|it| it.staged))
     {
@@ -252,7 +257,7 @@ pub fn share_staged(work: &mut Work, tid: Tid, changes: &ChangeSet) -> Result<()
             return Err(damaged(state, tid));
         }
     }
-    link_staged(work, &source, changes)
+    Ok(changes)
 }
 
 fn link_staged(work: &mut Work, source: &Handle, changes: &ChangeSet) -> Result<(), Failure> {

@@ -165,7 +165,7 @@ impl Rebase<'_> {
         let (old_size, size, real_size) =
             (origin.attributes.size, node.attributes.size, stat.attributes.size);
         (origin.identity, origin.attributes) = (stat.identity, stat.attributes);
-        node.contents_mut().into_iter().for_each(|contents| contents.base_checksum = None);
+        node.contents_mut().into_iter().for_each(|contents| contents.expected = Box::default());
         let (rewritten, named) = (node.edited.contents, node.attributes.links > 0);
         if stat.identity.kind != Kind::Directory {
             node.attributes.links = if named { links.max(1) } else { 0 };

@@ -270,10 +270,15 @@ fn is_edit_safe(
             return Ok(false);
         }
     }
-    let is_rewritten = match edit.data.as_ref().and_then(|data| data.contents.base_checksum) {
-        Some(checksum) => tree.open(id)?.reopen(OFlags::RDONLY)?.checksum()? != checksum,
-        None => false,
-    };
+    let mut is_rewritten = false;
+    if let Some(data) = edit.data.as_ref().filter(|data| !data.contents.expected.is_empty()) {
+        let file = tree.open(id)?.reopen(OFlags::RDONLY)?;
+        for (offset, expected) in &data.contents.expected {
+            let mut bytes = vec![0; expected.len()];
+            file.read_at(&mut bytes, *offset)?;
+            is_rewritten |= *bytes != **expected;
+        }
+    }
     match (expect, &edit.data, &object.role) {
         (Expect::Nothing, ..) => Ok(!is_rewritten),
         // A program can put back the size and mtime. With the old bytes at hand, that hides nothing.

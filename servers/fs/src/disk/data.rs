@@ -25,10 +25,6 @@ impl Handle {
         Ok(())
     }
 
-    pub fn checksum(&self) -> Result<u32> {
-        Ok(crc32c::crc32c(&self.read_all()?))
-    }
-
     pub fn read_all(&self) -> Result<Vec<u8>> {
         let size = usize::try_from(self.stat()?.attributes.size).map_err(|_| Errno::FBIG)?;
         let mut bytes = vec![0; size];

@@ -19,7 +19,7 @@ impl Transaction {
         let only = how.only.map(HashSet::from_iter);
         self.shared.locks.nest(self.work.tid, kept);
         let rebased = || {
-            let (mut changes, mut rest) = (kept::load(&self.shared.state, kept)?, None);
+            let (mut changes, mut rest) = (kept::load_whole(&self.shared.state, kept)?, None);
             if let Some(paths) = &only {
                 let halves = changes.split(paths);
                 let (part, left) =

@@ -22,7 +22,7 @@ use crate::history::{self, Intent, Reversal};
 use crate::locks::Key;
 use crate::shelf::Shelf;
 use crate::state::Work;
-use crate::view::{Closed, View};
+use crate::view::{Closed, Stop, View};
 use crate::{Shared, format};
 
 const MAX_LOG_TRIES: usize = 10;
@@ -174,8 +174,13 @@ impl Transaction {
                     is_serializable.then(|| session.enter(View::first_stale_read).ok()?).flatten();
                 stale.map_or(Ok(()), |path| Err(changed_since(&path, "was read")))
             });
+        let narrowed = match session.enter(View::narrow_shared_writes) {
+            Ok(Err(Stop::Doom(_, failure))) => Err(failure),
+            Ok(Err(Stop::Refuse(errno))) => Err(self.shared.state.failure("read", errno)),
+            _ => Ok(()),
+        };
         let closed = session.close().expect("it was being served");
-        checked.and(session.doomed().map_or(Ok(closed), Err))
+        checked.and(narrowed).and(session.doomed().map_or(Ok(closed), Err))
     }
 
     fn take_turn(&self, among: Option<Tid>) -> Result<(), Failure> {

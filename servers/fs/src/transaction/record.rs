@@ -10,6 +10,7 @@ use crate::changes::{ChangeSet, Rest};
 use crate::commit::Plan;
 
 #[derive(Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "a transaction has only one")]
 pub enum Record {
     /// `rest` is what stays of the kept work from which the plan takes a part.
     Apply {

@@ -142,17 +142,12 @@ impl View {
             let is_reachable = node.attributes.links > 0 || self.is(own, |live| live.lookups > 0);
             if let Some(contents) = node.contents().filter(|_| node.edited.contents && is_reachable)
             {
-                let earlier_checksum =
-                    self.changes[own].contents().and_then(|ours| ours.base_checksum);
                 self.absorb_contents(
                     own,
                     contents,
                     node.attributes.size,
                     staged.map(|staged| (staged, id)),
                 )?;
-                if let Some(ours) = self.changes[own].contents_mut() {
-                    ours.base_checksum = earlier_checksum.or(contents.base_checksum);
-                }
             }
             if let (Some(ours), Some(theirs)) =
                 (self.changes[own].directory_mut(), node.directory())
@@ -240,6 +235,14 @@ impl View {
         let (directory, name) = (self.work.directory()?, staged_name(own));
         let ours = self.changes[own].contents_mut().ok_or(Errno::INVAL)?;
         let replaces = theirs.is_whole() || !ours.staged;
+        // Where the parent has written, the child found the parent's bytes and not the real ones.
+        let inherited = theirs.expected.iter().flat_map(|(start, bytes)| {
+            let end = ours.kept_bytes.min(start + bytes.len() as u64);
+            ours.written.gaps(*start..end.max(*start)).map(move |gap| {
+                (gap.start, bytes[(gap.start - start) as usize..(gap.end - start) as usize].into())
+            })
+        });
+        ours.expected = ours.expected.iter().cloned().chain(inherited).collect();
         ours.kept_bytes = ours.kept_bytes.min(theirs.kept_bytes);
         theirs.written.iter().for_each(|range| ours.written.insert(range));
         ours.written.truncate(ours.kept_bytes);

@@ -6,9 +6,6 @@ use crate::disk::{Errno, OFlags};
 use crate::locks::advisory::Rival;
 use crate::locks::ranges::Lock;
 
-/// SQLite's shared index has this size when its log has half a GiB.
-const MAX_SUMMED_BYTES: u64 = 1 << 20;
-
 impl View {
     pub fn lock_in_the_way(&mut self, node: NodeId, wanted: &Lock) -> Result<Option<Lock>> {
         self.open_for_locking(node, wanted.is_flock)?;
@@ -22,9 +19,6 @@ impl View {
             self.drop_lock(node, &lock);
         }
         self.open_for_locking(node, is_flock)?;
-        if !is_flock {
-            self.note_base_checksum(node)?;
-        }
         self.locking_handles.insert(lock.handle, node);
         let obstacle =
             match self.shared.advisory.try_take(self.changes[node].id(), self.family, lock)? {
@@ -71,27 +65,11 @@ impl View {
         self.shared.locks.stir();
     }
 
-    fn note_base_checksum(&mut self, id: NodeId) -> Result<()> {
-        let node = &self.changes[id];
-        let is_small =
-            node.origin.as_ref().is_some_and(|old| old.attributes.size <= MAX_SUMMED_BYTES);
-        // A mount's own commits would outdate it.
-        if self.follows
-            || !is_small
-            || node.contents().is_none_or(|own| own.base_checksum.is_some())
-        {
-            return Ok(());
-        }
-        let real = match self.open_real(id, OFlags::RDONLY) {
-            Err(Stop::Refuse(Errno::ACCESS)) => None,
-            opened => opened?,
-        };
-        let checksum = real.map(|real| real.checksum()).transpose()?;
-        self.changes[id].contents_mut().into_iter().for_each(|own| own.base_checksum = checksum);
-        Ok(())
-    }
-
     fn open_for_locking(&mut self, node: NodeId, is_flock: bool) -> Result<()> {
+        if !is_flock {
+            // The descriptor for the lock would count as a writer, so this comes first.
+            self.note_if_shared(node)?;
+        }
         let id = self.changes[node].id();
         if self.shared.advisory.has_real_file(id, self.family, is_flock) {
             return Ok(());

@@ -16,6 +16,7 @@ mod following;
 mod inspect;
 mod limit;
 mod lookup;
+mod mapped;
 mod names;
 mod privileges;
 mod reads;
@@ -108,6 +109,8 @@ pub struct View {
     listings: HashMap<u64, Arc<[Listed]>>,
     /// The open files through which advisory locks were taken.
     locking_handles: HashMap<u64, NodeId>,
+    /// The files with `fcntl` locks, and the bytes of those that may be [mapped] outside.
+    shared_files: HashMap<NodeId, Option<Vec<u8>>>,
     /// If it is serializable: a digest of each directory as it was first listed.
     listed: Option<HashMap<NodeId, u64>>,
     /// It is [a view that outlives its commits](following), and has writes to these files.
@@ -178,6 +181,7 @@ impl View {
             open_writers: 0,
             listings: HashMap::new(),
             locking_handles: HashMap::new(),
+            shared_files: HashMap::new(),
             listed: None,
             follows: false,
             pending: HashSet::new(),
