@@ -68,6 +68,8 @@ mod as_root {
             machine.boot(Init::Shell);
             let in_place = "ls /etc/apparmor.d/txn 2>/dev/null || :";
             assert_eq!(machine.sh(&format!("dpkg -i txn.deb >&2; {in_place}")), "");
+            // fusermount3 needs this link, which systemd makes at boot.
+            machine.sh("ln -sf ../proc/self/mounts /etc/mtab");
             machine.sh("dpkg -i apparmor_*.deb; useradd -m -s /bin/bash tester");
             assert_works(&machine);
             let parser = "apparmor_parser --skip-kernel-load --skip-cache";
