@@ -106,3 +106,13 @@ fn force_keeps_what_was_appended_outside_to_a_large_file_that_was_edited_in_plac
     force(&sandbox, "commit").ok();
     assert_eq!(sandbox.sh("head -n 1 large; tail -n 3 large"), "A\n400000\nin\n two\n");
 }
+
+#[test]
+fn force_overwrites_all_of_an_outside_edit_that_kept_the_size_and_time() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("printf aaaa >file; touch -d @1000000000 file");
+    sandbox.run(&["--keep=work"], "printf X | dd of=file conv=notrunc status=none").ok();
+    sandbox.sh("printf bbbb >file; touch -d @1000000000 file");
+    sandbox.txn(&["commit", "work"]).fails(75, &["/file"]);
+    assert_eq!(sandbox.sh("txn commit --force work; cat file"), "Xaaa");
+}

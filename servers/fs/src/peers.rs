@@ -11,6 +11,7 @@ pub trait Peers: Send + Sync {
     fn records(&self) -> Result<Vec<lm::Record>>;
     fn doom(&self, tid: Tid, failure: Failure) -> Result<()>;
     fn parent(&self, tid: Tid) -> Result<Option<Tid>>;
+    fn is_aborting(&self, tid: Tid) -> Result<bool>;
 }
 
 impl Peers for Connection {
@@ -32,5 +33,10 @@ impl Peers for Connection {
 
     fn parent(&self, tid: Tid) -> Result<Option<Tid>> {
         tm::parent(self, tid)
+    }
+
+    fn is_aborting(&self, tid: Tid) -> Result<bool> {
+        let found = tm::list(self)?.into_iter().find(|open| open.tid == tid);
+        Ok(found.is_none_or(|open| open.state == tm::State::Aborting))
     }
 }

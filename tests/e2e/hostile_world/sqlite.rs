@@ -101,14 +101,11 @@ fn writers_exclude_each_other_until_the_transaction_ends(mode: &str) {
     assert_eq!(outsider.ask("commit"), "");
     for point in ["running", "fs-applying"] {
         let (job, pause) = run_until(&sandbox, &[], &insert_inside(), point);
+        // The outsider marks the index as it reads. On a clean page, that moves the ctime.
+        sandbox.sh("sync db*");
         assert!(outsider.ask(&insert("refused")).contains("locked"));
         pause.release();
-        let run = job.wait();
-        // The outsider marks the index as it reads. If the page was clean, that moves the ctime.
-        if !run.status.success() {
-            run.fails(75, &["db-shm", "kept"]);
-            sandbox.run(&[], &insert_inside()).ok();
-        }
+        job.wait().ok();
     }
     assert_eq!(outsider.ask(&insert("later")), "");
     assert_rows(&sandbox, Some(outsider), "earlier,first,inside,inside,later");
@@ -232,14 +229,77 @@ shared[1] = 50"#;
         outsider.wait().ok();
         hold.release();
         let run = job.wait();
-        // The kernel may have cleaned the page, and then the write moves the ctime after all.
-        if at == 2 && run.status.success() {
+        if at == 2 {
+            run.ok();
             assert_eq!(sandbox.sh("cat index"), "123_");
         } else {
             run.fails(75, &["/index", "kept"]);
             assert_eq!(sandbox.sh("cat index"), "12__");
         }
     }
+}
+
+#[test]
+fn a_mapped_write_is_held_to_what_it_found_once_it_had_the_lock() {
+    let sandbox = Sandbox::new();
+    let program = r#"import fcntl, mmap, os, sys, time
+file = os.open("count", os.O_RDWR); shared = mmap.mmap(file, 1)
+sign = os.environ["SCRATCH"] + "/locked.held"
+if sys.argv[1] == "1":
+    fcntl.lockf(file, fcntl.LOCK_EX); shared[0] = shared[0]; open(sign, "w")
+    while os.path.exists(sign): time.sleep(0.01)
+fcntl.lockf(file, fcntl.LOCK_EX); shared[0] += int(sys.argv[1]); time.sleep(0.05)"#;
+    fs::write(sandbox.path("scratch/add.py"), program).unwrap();
+    sandbox.sh("printf 5 >count");
+    let mut outsider = sandbox.start_sh("python3 $SCRATCH/add.py 1");
+    let locked = sandbox.held(&mut outsider, "locked");
+    let job = sandbox.start_run(&[], "python3 $SCRATCH/add.py -1");
+    wait_until("it waits for the lock", || sandbox.json("stats")["lock_waits"] == 1);
+    locked.release();
+    outsider.wait().ok();
+    // If the kernel had cleaned the outsider's page, its write moved the ctime.
+    let outcome = (job.wait().status.code(), sandbox.sh("cat count"));
+    assert!([(Some(0), "5".into()), (Some(75), "6".into())].contains(&outcome), "{outcome:?}");
+}
+
+#[test]
+fn neither_force_nor_undo_rewrites_a_database_under_an_outside_log() {
+    let sandbox = with_database("wal");
+    sandbox.run(&[], &insert_inside()).ok();
+    sandbox.run(&["--keep=work"], &insert_inside()).ok();
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask(&insert("outside")), "");
+    let words = ["/db-wal shows that an outside program", "close that"];
+    sandbox.txn(&["commit", "--force", "work"]).fails(75, &words);
+    sandbox.txn(&["abort", "work"]).ok();
+    sandbox.txn(&["undo"]).fails(75, &words);
+    assert_rows(&sandbox, Some(outsider), "first,inside,outside");
+}
+
+#[test]
+fn a_stale_index_is_not_forced_over_a_live_one() {
+    let sandbox = with_database("wal");
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask(&insert("earlier")), "");
+    sandbox.run(&["--keep=work"], &insert_inside()).ok();
+    assert_eq!(outsider.ask(&insert("later")), "");
+    sandbox.txn(&["commit", "--force", "work"]).fails(75, &["/db-shm may be mapped"]);
+    assert_rows(&sandbox, Some(outsider), "earlier,first,later");
+}
+
+#[test]
+fn a_mount_refuses_to_map_the_index_of_an_outside_log() {
+    let sandbox = with_database("wal");
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask(&insert("earlier")), "");
+    sandbox.sh("mkdir ../point; txn mount . ../point");
+    let through_mount = format!("cd ../point; {}", insert_inside());
+    let refused = sandbox.start_sh(&through_mount).wait();
+    assert_eq!(outsider.ask(&insert("later")), "");
+    outsider.close();
+    sandbox.sh(&format!("{through_mount}; cd ..; txn unmount point"));
+    refused.fails(10, &["disk I/O error"]);
+    assert_rows(&sandbox, None, "earlier,first,inside,later");
 }
 
 mod long {

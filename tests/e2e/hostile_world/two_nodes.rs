@@ -47,6 +47,20 @@ fn a_commit_waits_for_another_nodes_in_the_same_volume_above_it_or_below_it() {
     }
 }
 
+#[test]
+fn a_commit_that_waits_for_its_turn_can_be_aborted() {
+    let [first, second] = two_nodes();
+    let (job, pause) = run_until(&first, &[], "echo first >>dir/file", "fs-prepared");
+    second.arm("fs-giving-way");
+    let mut rival = second.start_sh("cd $THEIRS; txn run -- touch dropped");
+    second.paused(&mut rival, "fs-giving-way").release();
+    second.txn(&["abort", &second.only_transaction()]).ok();
+    rival.wait().fails(125, &["not committed", "txn abort"]);
+    pause.release();
+    job.wait().ok();
+    assert_eq!(first.sh("ls"), "dir\n");
+}
+
 fn count_together(rounds: usize) {
     let [first, second] = two_nodes();
     let count = format!(

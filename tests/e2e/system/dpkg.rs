@@ -42,7 +42,8 @@ impl Upgrade {
 
     #[track_caller]
     fn assert_clean(&self, when: &str) {
-        let complaints = self.machine.sh("dpkg --audit; dpkg --verify; txn recover; txn list --json");
+        let complaints =
+            self.machine.sh("dpkg --audit; dpkg --verify; txn recover; txn list --json");
         assert_eq!(complaints, "[]\n", "{when}");
     }
 

@@ -132,16 +132,18 @@ impl ChangeSet {
     /// `index.lock` do. If an outside program has one at commit, it is in the middle of its own
     /// change to that file, and relies on what the file holds now.
     pub fn companions(&self) -> impl Iterator<Item = (NodeId, &Name)> {
+        let found = self.entries().filter(|(id, name, entry)| self.is_companion(*id, name, entry));
+        found.map(|(directory, name, _)| (directory, name))
+    }
+
+    pub fn is_companion(&self, directory: NodeId, name: &[u8], entry: &Entry) -> bool {
         let is_changed = |entry: &Entry| {
             let is_rewritten = |id| self[id].contents().is_some() && self[id].edited.contents;
             entry.base != entry.now || entry.now.is_some_and(is_rewritten)
         };
-        self.entries().filter_map(move |(directory, name, entry)| {
-            let cuts = (1..name.len()).filter(|&cut| !name[cut].is_ascii_alphanumeric());
-            let mut stems = cuts.filter_map(|cut| self.entry(directory, &name[..cut]));
-            let has_passed = entry.was_removed && (entry.base, entry.now) == (None, None);
-            (has_passed && stems.any(is_changed)).then_some((directory, name))
-        })
+        let cuts = (1..name.len()).filter(|&cut| !name[cut].is_ascii_alphanumeric());
+        let mut stems = cuts.filter_map(|cut| self.entry(directory, &name[..cut]));
+        entry.was_removed && (entry.base, entry.now) == (None, None) && stems.any(is_changed)
     }
 
     /// The nodes from the base that were edited and still have a name somewhere.

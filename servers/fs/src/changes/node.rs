@@ -77,7 +77,9 @@ pub struct Contents {
     /// Whether the staged file also has a copy of the bytes that are in the base.
     pub copied: bool,
     /// For a file that is mapped outside: bytes that it must still have, by their offsets.
-    pub expected: Box<[(u64, Box<[u8]>)]>,
+    pub expected: Vec<(u64, Box<[u8]>)>,
+    /// All that was written is in `expected`, so the rest of the file may change outside.
+    pub is_patch: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -48,9 +48,12 @@ pub fn apply(
         Attempt::First => Expect::Nothing,
         Attempt::Again | Attempt::Forced => Expect::Anything { work: directory },
     };
-    let clashes = if forced { Clashes::default() } else { survey::clashes(&mut tree, expect)? };
+    let clashes = match forced {
+        true => Clashes { busy: survey::busy(&mut tree)?, ..Clashes::default() },
+        false => survey::clashes(&mut tree, expect)?,
+    };
     if !clashes.is_empty() {
-        let remedy = match clashes.missing.is_empty() {
+        let remedy = match clashes.can_be_forced() {
             true => format!(
                 "both versions are kept: put that back and run `txn recover`, \
                  or overwrite it with `txn commit --force {}`",

@@ -20,9 +20,9 @@ const CHANGES: &[u8] = b"changes";
 /// What the user is told when the work of `tid` is kept because of `clashes`.
 pub fn refusal(tid: Tid, name: Option<&str>, clashes: &Clashes) -> Failure {
     let work = name.map_or_else(|| tid.to_string(), |name| show(name.as_bytes()).to_string());
-    let commit = match clashes.missing.is_empty() {
+    let commit = match clashes.can_be_forced() {
         true => format!("`txn commit --force {work}` overwrites the outside edit with them"),
-        false => format!("`txn commit {work}` commits them once it is back"),
+        false => format!("`txn commit {work}` commits them after that"),
     };
     Failure::conflict(format!(
         "{}your changes are kept: `txn diff {work}` shows them, {commit}, `txn abort {work}` drops \

@@ -16,6 +16,7 @@ use super::memory::Boot;
 use crate::changes::{Contents, Map, NodeId, XattrEdit, has_no_cycle, is_name, join};
 use crate::disk::{Attributes, Identity, Kind, Name, Time};
 use crate::history::Ticket;
+use crate::view::acl;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId(pub usize);
@@ -134,6 +135,13 @@ impl Object {
 
     pub fn data_edit(&self) -> Option<&DataEdit> {
         self.edit.as_ref()?.data.as_ref()
+    }
+}
+
+impl Edit {
+    /// Setting an ACL sets the mode too.
+    pub fn sets_mode(&self) -> bool {
+        self.permissions.is_some() || self.xattrs.contains_key(acl::ACCESS)
     }
 }
 

@@ -1,12 +1,12 @@
 //! Lays a stored change set over the volumes as they are now.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use libtx::Failure;
 use libtx::text::show_path;
 
-use crate::changes::{ChangeSet, Node, NodeId, Origin, Place};
+use crate::changes::{ChangeSet, Entry, Node, NodeId, Origin, Place};
 use crate::disk::{self, Errno, Handle, Kind, OFlags, Stat};
 use crate::locks::{Key, Mode};
 use crate::volume::{self, Volume};
@@ -92,7 +92,9 @@ impl Rebase<'_> {
     }
 
     fn entry(&mut self, place: Place, real: Option<Stat>) -> Result<(), Failure> {
-        let base = self.changes.entry_mut(place.directory, &place.name).base;
+        let Entry { base, now, was_removed, .. } =
+            *self.changes.entry_mut(place.directory, &place.name);
+        let is_left_standing = self.changes[place.directory].attributes.links > 0;
         match (base, real) {
             (Some(node), _) if self.changes[node].kind() != Kind::Directory => {
                 let names = self.files.entry(node).or_insert_with(|| Vec::with_capacity(1));
@@ -102,6 +104,8 @@ impl Rebase<'_> {
                 self.found(node, &stat)?
             }
             _ if !self.force => {}
+            // Not even force removes a companion.
+            (None, _) if was_removed && now.is_none() && is_left_standing => {}
             _ => {
                 base.map_or(Ok(()), |node| self.vanished(node))?;
                 self.replace_base(&place, real);
@@ -156,16 +160,17 @@ impl Rebase<'_> {
         if stat.identity.kind == Kind::Directory {
             self.pending.push((id, Some(path)));
         }
+        let was_mapped = self.let_go_of_mapping(id)?;
         let node = &mut self.changes[id];
         let Some(origin) = node.origin.as_mut().filter(|_| self.force) else { return Ok(()) };
-        let same =
-            origin.identity == stat.identity && origin.attributes.same_contents(&stat.attributes);
+        let same = origin.identity == stat.identity
+            && origin.attributes.same_version(&stat.attributes)
+            && !was_mapped;
         let links =
             (node.attributes.links + stat.attributes.links).saturating_sub(origin.attributes.links);
         let (old_size, size, real_size) =
             (origin.attributes.size, node.attributes.size, stat.attributes.size);
         (origin.identity, origin.attributes) = (stat.identity, stat.attributes);
-        node.contents_mut().into_iter().for_each(|contents| contents.expected = Box::default());
         let (rewritten, named) = (node.edited.contents, node.attributes.links > 0);
         if stat.identity.kind != Kind::Directory {
             node.attributes.links = if named { links.max(1) } else { 0 };
@@ -189,15 +194,36 @@ impl Rebase<'_> {
         self.rebase_xattrs(id)
     }
 
-    fn rebase_xattrs(&mut self, id: NodeId) -> Result<(), Failure> {
+    /// Stored work has lost the locks under which it wrote to a shared mapping. Returns whether it did.
+    fn let_go_of_mapping(&mut self, id: NodeId) -> Result<bool, Failure> {
+        let Some(contents) = self.changes[id].contents_mut() else { return Ok(false) };
+        contents.is_patch = false;
+        if !self.force || std::mem::take(&mut contents.expected).is_empty() {
+            return Ok(false);
+        }
         let path = self.changes.shown_base_path(id);
-        let root = PathBuf::from(&self.changes.volumes[self.changes[id].volume].path);
-        let relative = self.changes.base_path(id);
+        if self.open(id).map_err(|errno| disk::failure("read", &path, errno))?.has_writers() {
+            let path = show_path(&path);
+            let message = format!("{path} may be mapped by an outside program: close that first");
+            return Err(Failure::conflict(message));
+        }
+        Ok(true)
+    }
+
+    fn open(&self, id: NodeId) -> disk::Result<Handle> {
+        let root = Path::new(&self.changes.volumes[self.changes[id].volume].path);
+        Handle::open_directory(root)?.open(&self.changes.base_path(id), OFlags::PATH)
+    }
+
+    fn rebase_xattrs(&mut self, id: NodeId) -> Result<(), Failure> {
+        if self.changes[id].xattrs.is_empty() {
+            return Ok(());
+        }
+        let path = self.changes.shown_base_path(id);
+        let cannot_read = |errno| disk::failure("read", &path, errno);
+        let file = self.open(id).map_err(cannot_read)?;
         for (name, edit) in self.changes[id].xattrs.iter_mut() {
-            let file =
-                Handle::open_directory(&root).and_then(|root| root.open(&relative, OFlags::PATH));
-            let value = file.and_then(|file| file.xattr(name));
-            edit.before = value.map_err(|errno| disk::failure("read", &path, errno))?;
+            edit.before = file.xattr(name).map_err(cannot_read)?;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Tells a plan's own work from edits made outside: the clashes that must stop it.
 
 use std::collections::HashSet;
+use std::path::PathBuf;
 
 use libtx::{Failure, wire};
 
@@ -97,12 +98,7 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
         spots.extend(taken.then_some(&step.to));
     }
 
-    for spot in &plan.vacant {
-        if tree.sighting(spot.directory).is_some() {
-            let found = tree.open(spot.directory).and_then(|at| at.stat_at(&spot.name));
-            spots.extend(found.map_err(tree.cannot_at("examine", spot))?.map(|_| spot));
-        }
-    }
+    clashes.busy = busy(tree)?;
 
     let removed: HashSet<ObjectId> = plan.removals.iter().map(|(_, object)| *object).collect();
     let mut strangers = Vec::new();
@@ -159,6 +155,20 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
     Ok(clashes)
 }
 
+/// The paths that show another program to be in the middle of a change to one of the plan's files.
+/// No commit may be forced over that: the result would be neither side's.
+pub fn busy(tree: &mut Tree) -> Result<Vec<PathBuf>, Failure> {
+    let (plan, mut busy) = (tree.plan, Vec::new());
+    for spot in &plan.vacant {
+        if tree.sighting(spot.directory).is_some() {
+            let found = tree.open(spot.directory).and_then(|at| at.stat_at(&spot.name));
+            let found = found.map_err(tree.cannot_at("examine", spot))?;
+            busy.extend(found.map(|_| Paths::new(plan).spot(spot)));
+        }
+    }
+    Ok(busy)
+}
+
 /// See [`Plan::xattr_digests`](super::Plan::xattr_digests).
 pub fn xattr_digests(tree: &mut Tree) -> Result<Vec<(ObjectId, Option<u32>)>, Failure> {
     let plan = tree.plan;
@@ -203,10 +213,13 @@ fn is_unchanged(
     found: &Attributes,
     is_removed: bool,
 ) -> bool {
+    if object.data_edit().is_some_and(|data| data.contents.is_patch) {
+        return before.same_access(found) && before.size == found.size;
+    }
     if object.kind != Kind::Directory {
         return before.same_version(found);
     }
-    let sets_access = object.edit.as_ref().is_some_and(|edit| edit.permissions.is_some());
+    let sets_access = object.edit.as_ref().is_some_and(|edit| edit.sets_mode());
     !(sets_access || object.widened.is_some() || is_removed) || before.same_access(found)
 }
 
@@ -240,7 +253,7 @@ fn is_on_its_way(
     let any_time = edit.mtime.is_some() && !disk::Account::get().acts_for(found.uid);
     let contents = found.size == before.size
         && (any_time || [Some(before.mtime), edit.mtime].contains(&Some(found.mtime)));
-    let access_counts = edit.permissions.is_some() || is_removed;
+    let access_counts = edit.sets_mode() || is_removed;
     let contents_count = is_file && edit.data.is_none() && (is_removed || edit.mtime.is_some());
     (access || !access_counts) && (contents || !contents_count)
 }

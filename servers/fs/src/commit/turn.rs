@@ -32,7 +32,8 @@ pub struct Turn {
 }
 
 impl Turn {
-    pub fn take(volumes: &[PathBuf]) -> Result<Self, Failure> {
+    /// It stops waiting once `is_pointless` says so.
+    pub fn take(volumes: &[PathBuf], is_pointless: impl Fn() -> bool) -> Result<Self, Failure> {
         let mut above: Vec<&Path> =
             volumes.iter().flat_map(|path| path.ancestors().skip(1)).collect();
         above.sort_unstable();
@@ -40,17 +41,24 @@ impl Turn {
         let roots = volumes.iter().map(|path| (&**path, true));
         let directories: Vec<_> = roots.chain(above.iter().map(|path| (*path, false))).collect();
         let deadline = Instant::now() + PATIENCE;
+        let mut report_at = Some(Instant::now() + Duration::from_secs(1));
         loop {
             let busy = match Self::try_take(&directories)? {
                 Ok(turn) => return Ok(turn),
                 Err(busy) => busy,
             };
-            if Instant::now() >= deadline {
+            if Instant::now() >= deadline || is_pointless() {
                 return Err(Failure::conflict(format!(
                     "a node with another TXN_HOME is still committing in {}: try again when it has \
                      finished",
                     show_path(busy)
                 )));
+            }
+            if report_at.take_if(|at| *at <= Instant::now()).is_some() {
+                disk::report(format_args!(
+                    "waiting for another node's commit in {}",
+                    show_path(busy)
+                ));
             }
             pause::point("fs-giving-way");
             std::thread::sleep(Duration::from_micros(random() % MAX_NAP_MICROSECONDS));

@@ -82,6 +82,7 @@ pub const NOTIFY_INVAL_INODE: i32 = 2;
 pub const NOTIFY_INVAL_ENTRY: i32 = 3;
 pub const NOTIFY_STORE: i32 = 4;
 
+pub const OPEN_DIRECT_IO: u32 = 1 << 0;
 pub const OPEN_KEEP_CACHE: u32 = 1 << 1;
 pub const OPEN_KILL_SUIDGID: u32 = 1 << 0;
 pub const WRITE_CACHE: u32 = 1 << 0;

@@ -5,7 +5,7 @@ use super::message::{Reply, Request, node_id};
 use super::operations;
 use crate::changes::NodeId;
 use crate::disk::{Errno, OFlags, Time};
-use crate::view::{Result, View};
+use crate::view::{Caching, Result, View};
 
 /// The modification time of the request's node, before and after.
 pub type Mtimes = (Time, Time);
@@ -92,7 +92,7 @@ impl<'a> Change<'a> {
                 reply.put_entry(&found);
                 if self.opcode == opcode::CREATE {
                     let flags = OFlags::from_bits_retain(self.flags) - OFlags::TRUNC;
-                    operations::put_file(view.open(node, flags, None)?, reply);
+                    operations::put_file(view.open(node, flags, None)?, Caching::Keep, reply);
                 }
                 Ok(())
             }

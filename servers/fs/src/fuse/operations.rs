@@ -6,7 +6,7 @@ use crate::changes::NodeId;
 use crate::disk::{Errno, OFlags, Time};
 use crate::locks::Mode;
 use crate::locks::ranges::{END, Lock};
-use crate::view::{Creation, Found, NewTime, Rename, Result, SetAttributes, Stop, View};
+use crate::view::{Caching, Creation, Found, NewTime, Rename, Result, SetAttributes, Stop, View};
 
 /// Carries out `request`. An operation that is not here gets `ENOSYS`, after which the kernel
 /// does without it: `fsync`, for one, has nothing to do before commit.
@@ -65,11 +65,7 @@ pub fn perform(
             let abi::OpenIn { flags, open_flags } = request.take()?;
             let drops = (open_flags & abi::OPEN_KILL_SUIDGID != 0).then_some(caller);
             let handle = view.open(node, OFlags::from_bits_retain(flags), drops)?;
-            if view.is_resized(node) {
-                reply.put(&abi::OpenOut { handle, ..Default::default() });
-            } else {
-                put_file(handle, reply);
-            }
+            put_file(handle, view.caching(node), reply);
         }
         opcode::READ => {
             let abi::TransferIn { offset, size, .. } = request.take()?;
@@ -77,11 +73,14 @@ pub fn perform(
         }
         opcode::WRITE => {
             let abi::TransferIn { offset, size, flags, open_flags, .. } = request.take()?;
-            let appends = OFlags::from_bits_retain(open_flags).contains(OFlags::APPEND)
-                && flags & abi::WRITE_CACHE == 0;
-            let write = if appends { View::append } else { View::write };
             let drops = (flags & abi::WRITE_KILL_SUIDGID != 0).then_some(caller);
-            write(view, node, offset, request.rest, drops)?;
+            if flags & abi::WRITE_CACHE != 0 {
+                view.write_back(node, offset, request.rest)?;
+            } else if OFlags::from_bits_retain(open_flags).contains(OFlags::APPEND) {
+                view.append(node, offset, request.rest, drops)?;
+            } else {
+                view.write(node, offset, request.rest, drops)?;
+            }
             reply.put(&abi::SizeOut { size, padding: 0 });
         }
         opcode::FALLOCATE => {
@@ -221,13 +220,17 @@ fn create_and_open(
     };
     let node = found.node.as_ref().ok_or(Errno::IO)?.node;
     reply.put_entry(&found);
-    put_file(view.open(node, flags - OFlags::TRUNC, None)?, reply);
+    put_file(view.open(node, flags - OFlags::TRUNC, None)?, Caching::Keep, reply);
     Ok(())
 }
 
-/// A node is one version of a file, so its cached pages are always good.
-pub fn put_file(handle: u64, reply: &mut Reply) {
-    reply.put(&abi::OpenOut { handle, flags: abi::OPEN_KEEP_CACHE, padding: 0 });
+pub fn put_file(handle: u64, caching: Caching, reply: &mut Reply) {
+    let flags = match caching {
+        Caching::Keep => abi::OPEN_KEEP_CACHE,
+        Caching::Refill => 0,
+        Caching::Bypass => abi::OPEN_DIRECT_IO,
+    };
+    reply.put(&abi::OpenOut { handle, flags, padding: 0 });
 }
 
 fn rename(view: &mut View, from: NodeId, mut request: Request) -> Result<()> {

@@ -169,7 +169,9 @@ impl<'a> Drafter<'a> {
                         || place.is_some_and(|at| at.directory == id && at.name == **name))
             };
             // A view's other names for a file may be stale, and prepare does not check them.
-            entry.base != entry.now || entry.base.is_some_and(leads_on)
+            entry.base != entry.now
+                || entry.base.is_some_and(leads_on)
+                || self.changes.is_companion(id, name, entry)
         });
         let naming = |(name, entry): (&disk::Name, &Entry)| Naming {
             name: name.clone(),

@@ -59,7 +59,8 @@ pub struct Item {
     pub restores: Option<Version>,
 }
 
-/// An entry of a directory.
+/// An entry of a directory. With nothing before or after, it is a
+/// [companion](crate::changes::ChangeSet::companions).
 #[derive(Serialize, Deserialize)]
 pub struct Naming {
     pub name: Name,

@@ -22,7 +22,7 @@ use crate::history::{self, Intent, Reversal};
 use crate::locks::Key;
 use crate::shelf::Shelf;
 use crate::state::Work;
-use crate::view::{Closed, Stop, View};
+use crate::view::{Closed, View};
 use crate::{Shared, format};
 
 const MAX_LOG_TRIES: usize = 10;
@@ -174,13 +174,8 @@ impl Transaction {
                     is_serializable.then(|| session.enter(View::first_stale_read).ok()?).flatten();
                 stale.map_or(Ok(()), |path| Err(changed_since(&path, "was read")))
             });
-        let narrowed = match session.enter(View::narrow_shared_writes) {
-            Ok(Err(Stop::Doom(_, failure))) => Err(failure),
-            Ok(Err(Stop::Refuse(errno))) => Err(self.shared.state.failure("read", errno)),
-            _ => Ok(()),
-        };
         let closed = session.close().expect("it was being served");
-        checked.and(narrowed).and(session.doomed().map_or(Ok(closed), Err))
+        checked.and(session.doomed().map_or(Ok(closed), Err))
     }
 
     fn take_turn(&self, among: Option<Tid>) -> Result<(), Failure> {
@@ -198,7 +193,8 @@ impl Transaction {
         intent: &Intent,
     ) -> Result<(Plan, Ballast), Refused> {
         let volumes = changes.volumes.iter().map(|root| PathBuf::from(&root.path));
-        self.turn = Some(Turn::take(&volumes.collect::<Vec<_>>())?);
+        let is_aborting = || self.shared.peers.is_aborting(self.work.tid).unwrap_or(true);
+        self.turn = Some(Turn::take(&volumes.collect::<Vec<_>>(), is_aborting)?);
         commit::prepare(changes, intent, &mut self.work, &self.shared)
     }
 
@@ -254,7 +250,8 @@ impl Transaction {
         };
         let state = self.shared.state.clone();
         let mut apply = || {
-            let _turn = self.turn.take().map_or_else(|| Turn::take(&plan.volumes()), Ok)?;
+            let _turn =
+                self.turn.take().map_or_else(|| Turn::take(&plan.volumes(), || false), Ok)?;
             // This comes first so that no file arrives in a volume with a second name in kept work.
             rest.iter()
                 .try_for_each(|(kept, rest)| kept::update(&state, *kept, &rest.changes, &[]))?;

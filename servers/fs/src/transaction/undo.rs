@@ -24,7 +24,7 @@ impl Transaction {
     pub(super) fn prepare_undo(&mut self, commit: Tid, reversal: Reversal) -> Result<(), Failure> {
         let prepared = self.prepare_plan(&reversal.changes, &reversal.intent);
         drop(reversal);
-        let word = |clashes: &Clashes| match clashes.missing.is_empty() {
+        let word = |clashes: &Clashes| match clashes.can_be_forced() {
             true => history::refusal(commit, &clashes.changed),
             false => Failure::conflict(clashes.describe("not undone: ").trim_end()),
         };

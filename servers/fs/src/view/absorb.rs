@@ -233,6 +233,7 @@ impl View {
             return Err(Errno::NOENT);
         }
         let (directory, name) = (self.work.directory()?, staged_name(own));
+        let was_edited = self.changes[own].edited.contents;
         let ours = self.changes[own].contents_mut().ok_or(Errno::INVAL)?;
         let replaces = theirs.is_whole() || !ours.staged;
         // Where the parent has written, the child found the parent's bytes and not the real ones.
@@ -242,7 +243,9 @@ impl View {
                 (gap.start, bytes[(gap.start - start) as usize..(gap.end - start) as usize].into())
             })
         });
-        ours.expected = ours.expected.iter().cloned().chain(inherited).collect();
+        let inherited = Vec::from_iter(inherited);
+        ours.expected.extend(inherited);
+        ours.is_patch = theirs.is_patch && (ours.is_patch || !was_edited);
         ours.kept_bytes = ours.kept_bytes.min(theirs.kept_bytes);
         theirs.written.iter().for_each(|range| ours.written.insert(range));
         ours.written.truncate(ours.kept_bytes);

@@ -66,10 +66,6 @@ impl View {
     }
 
     fn open_for_locking(&mut self, node: NodeId, is_flock: bool) -> Result<()> {
-        if !is_flock {
-            // The descriptor for the lock would count as a writer, so this comes first.
-            self.note_if_shared(node)?;
-        }
         let id = self.changes[node].id();
         if self.shared.advisory.has_real_file(id, self.family, is_flock) {
             return Ok(());

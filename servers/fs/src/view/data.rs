@@ -43,6 +43,9 @@ impl View {
             self.check_room_for_file()?;
             self.open_base(node)?;
         }
+        if reads && writes {
+            self.note_if_shared(node)?;
+        }
         let live = self.live(node);
         live.watch.see();
         live.opens += 1;
@@ -127,6 +130,7 @@ impl View {
         }
         if live.opens == 0 {
             (live.base, live.staged) = (None, None);
+            self.shared_files.remove(&node);
         }
     }
 
@@ -149,6 +153,7 @@ impl View {
                 }
             }
         }
+        self.note_served(node, offset, buffer);
         Ok(buffer.len())
     }
 
@@ -167,6 +172,7 @@ impl View {
     ) -> Result<()> {
         let range = offset..offset + bytes.len() as u64;
         self.edit(node, range.end, drops, |staged| staged.write_at(bytes, offset))?;
+        self.note_served(node, offset, bytes);
         self.note_written(node, range)
     }
 
@@ -183,7 +189,7 @@ impl View {
     }
 
     /// Whether the kernel may have put appended bytes in the wrong pages.
-    pub fn is_resized(&self, node: NodeId) -> bool {
+    pub(super) fn is_resized(&self, node: NodeId) -> bool {
         self.is(node, |live| live.resized)
     }
 
@@ -209,6 +215,7 @@ impl View {
         if reserves {
             self.contents_mut(node)?.reserved.insert(range.clone());
         }
+        self.forget_served(node, range.start);
         if zeroes { self.note_written(node, range) } else { Ok(()) }
     }
 
@@ -229,6 +236,7 @@ impl View {
             self.note_edit(node, drops)?;
         }
         self.changes[node].attributes.size = size;
+        self.forget_served(node, size);
         Ok(())
     }
 
@@ -261,6 +269,7 @@ impl View {
         self.drop_capabilities(node)?;
         let now = self.now()?;
         self.changes[node].contents_changed(now);
+        self.contents_mut(node)?.is_patch = false;
         Ok(())
     }
 
@@ -356,11 +365,11 @@ impl View {
         if data { Err(Errno::NXIO.into()) } else { Ok(size) }
     }
 
-    fn contents(&self, node: NodeId) -> Result<&Contents> {
+    pub(super) fn contents(&self, node: NodeId) -> Result<&Contents> {
         Ok(self.changes[node].contents().ok_or(Errno::INVAL)?)
     }
 
-    fn contents_mut(&mut self, node: NodeId) -> Result<&mut Contents> {
+    pub(super) fn contents_mut(&mut self, node: NodeId) -> Result<&mut Contents> {
         Ok(self.changes[node].contents_mut().ok_or(Errno::INVAL)?)
     }
 }

@@ -2,8 +2,10 @@
 //! with the index of a write-ahead log.
 //!
 //! Such a write moves no time once its page is dirty, and the transaction's own mapping is written
-//! back by whole pages. So for these files a commit writes only the bytes that differ from what the
-//! transaction found, and only if the real file still has those.
+//! back by whole pages. So the view remembers what it has served of these files, stages only the
+//! bytes that differ, and commits them only if the real file still has what they replace.
+
+use std::ops::Range;
 
 use super::{Result, Stop, View};
 use crate::changes::NodeId;
@@ -12,54 +14,107 @@ use crate::extents::Extents;
 
 /// SQLite's index has this size when its log has half a GiB.
 const MAX_BYTES: u64 = 1 << 20;
+/// A write with more runs of changed bytes is staged as one, from the first to the last.
+const MAX_RUNS: usize = 256;
+
+/// What the kernel's pages of a file held when they were last clean.
+#[derive(Default)]
+pub(super) struct Served {
+    bytes: Vec<u8>,
+    known: Extents,
+}
+
+/// What the kernel is to do about its cache of a file that has just been opened.
+pub enum Caching {
+    /// A node is one version of a file, so its cached pages are usually good.
+    Keep,
+    Refill,
+    /// Then it also refuses a shared mapping.
+    Bypass,
+}
 
 impl View {
-    /// Programs that share a mapping lock the file first, so this is called at an `fcntl` lock.
+    /// For a file that is being opened for reading and writing, as a shared mapping needs.
     pub(super) fn note_if_shared(&mut self, id: NodeId) -> Result<()> {
-        let Some(origin) = &self.changes[id].origin else { return Ok(()) };
-        let (size, uid) = (origin.attributes.size, origin.attributes.uid);
-        // A mount's own commits would outdate the note.
-        if self.follows || size > MAX_BYTES || self.shared_files.contains_key(&id) {
+        let Some(found) = self.changes[id].origin.as_ref().map(|origin| origin.attributes) else {
+            return Ok(());
+        };
+        // A mount's own lock on the file would count as a writer.
+        let is_locked = self.follows && self.locking_handles.values().any(|&node| node == id);
+        if found.size > MAX_BYTES || is_locked || self.shared_files.contains_key(&id) {
             return Ok(());
         }
-        let read = || {
-            let Some(real) = self.open_real(id, OFlags::PATH)? else { return Ok(None) };
+        let is_shared = match self.open_real(id, OFlags::PATH) {
+            Ok(None) | Err(Stop::Refuse(Errno::ACCESS)) => false,
             // Only its owner can ask whether a file has writers.
-            let is_shared = !Account::get().acts_for(uid) || real.has_writers();
-            let Some(base) = self.base_version(id)?.filter(|_| is_shared) else { return Ok(None) };
-            let mut bytes = vec![0; size as usize];
-            Ok(base.read_at(&mut bytes, 0)?.then_some(bytes))
+            Ok(Some(_)) if !Account::get().acts_for(found.uid) => !self.follows,
+            Ok(Some(real)) => real.has_writers(),
+            Err(stop) => return Err(stop),
         };
-        let found = match read() {
-            Err(Stop::Refuse(Errno::ACCESS)) => None,
-            found => found?,
-        };
-        self.shared_files.insert(id, found);
+        self.shared_files.extend(is_shared.then(|| (id, Served::default())));
         Ok(())
     }
 
-    /// For when no more is written.
-    pub fn narrow_shared_writes(&mut self) -> Result<()> {
-        for (id, found) in std::mem::take(&mut self.shared_files) {
-            let contents = self.changes.get(id).and_then(|node| node.contents());
-            let (Some(old), Some(written)) = (found, contents.map(|own| own.written.clone()))
-            else {
-                continue;
-            };
-            let mut changed = Extents::default();
-            for range in written.within(0..old.len() as u64) {
-                let mut new = vec![0; (range.end - range.start) as usize];
-                self.read(id, range.start, &mut new)?;
-                let differing = range.zip(new).filter(|&(at, byte)| old[at as usize] != byte);
-                differing.for_each(|(at, _)| changed.insert(at..at + 1));
-            }
-            let runs = changed
-                .iter()
-                .map(|run| (run.start, old[run.start as usize..run.end as usize].into()));
-            let contents = self.changes[id].contents_mut().expect("it has been written");
-            contents.expected = runs.collect();
-            contents.written = changed;
+    pub fn caching(&self, id: NodeId) -> Caching {
+        match self.shared_files.get(&id) {
+            // A mount lets go of its locks before a mapping is written back, so none could be safe.
+            Some(_) if self.follows => Caching::Bypass,
+            Some(served) if served.bytes.is_empty() => Caching::Refill,
+            _ if self.is_resized(id) => Caching::Refill,
+            _ => Caching::Keep,
+        }
+    }
+
+    /// The kernel now has `bytes` at `offset`.
+    pub(super) fn note_served(&mut self, id: NodeId, offset: u64, bytes: &[u8]) {
+        let end = offset + bytes.len() as u64;
+        if let Some(served) = self.shared_files.get_mut(&id).filter(|_| end <= MAX_BYTES) {
+            served.bytes.resize(served.bytes.len().max(end as usize), 0);
+            served.bytes[offset as usize..end as usize].copy_from_slice(bytes);
+            served.known.insert(offset..end);
+        }
+    }
+
+    /// The kernel has dropped or zeroed what it had from `offset` on.
+    pub(super) fn forget_served(&mut self, id: NodeId, offset: u64) {
+        self.shared_files.get_mut(&id).into_iter().for_each(|served| served.known.truncate(offset));
+    }
+
+    /// Takes the pages of a shared mapping.
+    pub fn write_back(&mut self, id: NodeId, offset: u64, bytes: &[u8]) -> Result<()> {
+        let whole = offset..offset + bytes.len() as u64;
+        let is_known = |served: &&Served| served.known.gaps(whole.clone()).next().is_none();
+        let Some(served) = self.shared_files.get(&id).filter(is_known) else {
+            return self.write(id, offset, bytes, None);
+        };
+        let old = served.bytes[offset as usize..whole.end as usize].to_vec();
+        let part = |run: &Range<u64>| (run.start - offset) as usize..(run.end - offset) as usize;
+        for run in differences(&old, bytes, offset) {
+            let (node, own) = (&self.changes[id], self.contents(id)?);
+            let is_patch = own.is_patch || !node.edited.contents;
+            let from_base = own.written.gaps(run.start..run.end.min(own.kept_bytes).max(run.start));
+            let expected = Vec::from_iter(from_base.map(|gap| (gap.start, old[part(&gap)].into())));
+            self.write(id, run.start, &bytes[part(&run)], None)?;
+            let own = self.contents_mut(id)?;
+            own.expected.extend(expected);
+            own.is_patch = is_patch;
         }
         Ok(())
     }
+}
+
+/// Where `old` and `new`, which start at `offset`, differ.
+fn differences(old: &[u8], new: &[u8], offset: u64) -> Vec<Range<u64>> {
+    let mut runs: Vec<Range<u64>> = Vec::new();
+    for (at, _) in (offset..).zip(old.iter().zip(new)).filter(|(_, (old, new))| old != new) {
+        match runs.last_mut().filter(|run| run.end == at) {
+            Some(run) => run.end += 1,
+            None => runs.push(at..at + 1),
+        }
+    }
+    if runs.len() > MAX_RUNS {
+        runs[0].end = runs[runs.len() - 1].end;
+        runs.truncate(1);
+    }
+    runs
 }

@@ -34,6 +34,7 @@ pub use absorb::Stale;
 pub use attributes::{NewTime, SetAttributes};
 pub use base::SharedView;
 pub use lookup::Found;
+pub use mapped::Caching;
 pub use names::{Creation, Rename};
 pub use privileges::Caller;
 pub use xattrs::CAPABILITIES;
@@ -109,8 +110,8 @@ pub struct View {
     listings: HashMap<u64, Arc<[Listed]>>,
     /// The open files through which advisory locks were taken.
     locking_handles: HashMap<u64, NodeId>,
-    /// The files with `fcntl` locks, and the bytes of those that may be [mapped] outside.
-    shared_files: HashMap<NodeId, Option<Vec<u8>>>,
+    /// The open files that may be [mapped] outside.
+    shared_files: HashMap<NodeId, mapped::Served>,
     /// If it is serializable: a digest of each directory as it was first listed.
     listed: Option<HashMap<NodeId, u64>>,
     /// It is [a view that outlives its commits](following), and has writes to these files.

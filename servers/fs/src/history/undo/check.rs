@@ -76,6 +76,10 @@ impl Builder<'_> {
                 continue;
             }
             match (naming.after, directory.stat_at(&naming.name)?) {
+                // The commit checks a companion, again and again until it is applied.
+                (None, _) if naming.before.is_none() => {
+                    self.reversal.changes.entry_mut(node, &naming.name).was_removed = true;
+                }
                 (None, None) => {}
                 (Some(child), Some(stat)) if stat.mount == mount && self.is_same(child, &stat) => {
                     self.take_up(child, Place::new(node, &naming.name), &stat);

@@ -278,4 +278,8 @@ impl Peers for Log {
     fn parent(&self, _: Tid) -> libtx::Result<Option<Tid>> {
         Ok(None)
     }
+
+    fn is_aborting(&self, _: Tid) -> libtx::Result<bool> {
+        Ok(false)
+    }
 }
