@@ -73,11 +73,13 @@ mod as_root {
             machine.sh("dpkg -i apparmor_*.deb; useradd -m -s /bin/bash tester");
             assert_works(&machine);
             let parser = "apparmor_parser --skip-kernel-load --skip-cache";
+            // Without a list of features, it warns if the kernel has no AppArmor.
+            let strict = "--Werror -M /usr/share/apparmor-features/features";
             machine.sh(&format!(
-                r#"{parser} --names /etc/apparmor.d | grep -x txn; {parser} --Werror /etc/apparmor.d/txn
+                r#"{parser} --names /etc/apparmor.d | grep -x txn; {parser} {strict} /etc/apparmor.d/txn
                    txn generate apparmor | cmp - /etc/apparmor.d/txn
                    odd='/opt/a b"{{*'; mkdir "$odd"; cp /usr/bin/txn "$odd"
-                   "$odd/txn" generate apparmor | {parser} --Werror"#
+                   "$odd/txn" generate apparmor | {parser} {strict}"#
             ));
             assert_eq!(machine.sh(&format!("dpkg --remove txn >&2; {in_place}")), "");
             machine.sh("dpkg -i txn.deb; [ -e /etc/apparmor.d/txn ]");
