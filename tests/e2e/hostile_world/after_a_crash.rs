@@ -70,7 +70,7 @@ fn meet(sandbox: &Sandbox, step: &str, name: &str, edit: [&str; 3], point: &str)
     let recovery = sandbox.txn(&["recover"]);
     let is_found = || sandbox.start_sh(is_there).wait().status.success();
     // A file that is being replaced gets a link in history first, and that moves its ctime.
-    let may_hide = point == "fs-stowed" && edit.starts_with("touch -r");
+    let may_hide = ["fs-stowed", "fs-detached"].contains(&point) && edit.starts_with("touch -r");
     let is_in_history = || may_hide && sandbox.txn(&["undo"]).status.success() && is_found();
     let is_kept = !is_made || is_found() || is_in_history();
     assert!(is_kept, "{case}: the edit is gone after {}", recovery.report());

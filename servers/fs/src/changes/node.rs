@@ -76,10 +76,16 @@ pub struct Contents {
     pub staged: bool,
     /// Whether the staged file also has a copy of the bytes that are in the base.
     pub copied: bool,
-    /// For a file that is mapped outside: bytes that it must still have, by their offsets.
+    pub patch: Option<Box<Patch>>,
+}
+
+/// Writes through a mapping of a file that an outside program may have mapped too.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Patch {
+    /// The bytes that they replace, by offset. The real file must still have those.
     pub expected: Vec<(u64, Box<[u8]>)>,
-    /// All that was written is in `expected`, so the rest of the file may change outside.
-    pub is_patch: bool,
+    /// Nothing else was written, so the rest of the file may change outside.
+    pub stands_alone: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -159,6 +165,18 @@ impl Contents {
     /// Whether the base is not needed to read the file.
     pub fn is_whole(&self) -> bool {
         self.copied || self.kept_bytes == 0
+    }
+
+    pub fn expected(&self) -> &[(u64, Box<[u8]>)] {
+        self.patch.as_ref().map_or(&[], |patch| &patch.expected)
+    }
+
+    pub fn is_only_patched(&self) -> bool {
+        self.patch.as_ref().is_some_and(|patch| patch.stands_alone)
+    }
+
+    pub fn set_only_patched(&mut self, stands_alone: bool) {
+        self.patch.iter_mut().for_each(|patch| patch.stands_alone = stands_alone);
     }
 
     pub fn is_sound(&self) -> bool {

@@ -253,7 +253,9 @@ pub fn load_whole(state: &State, tid: Tid) -> Result<ChangeSet, Failure> {
     {
         let found =
             source.stat_at(&staged_name(id)).map_err(|errno| state.failure("read", errno))?;
-        if found.is_none_or(|staged| staged.attributes.size < node.attributes.size) {
+        // What is written to a file that has lost its last name is not stored.
+        let needed = if node.attributes.links > 0 { node.attributes.size } else { 0 };
+        if found.is_none_or(|staged| staged.attributes.size < needed) {
             return Err(damaged(state, tid));
         }
     }

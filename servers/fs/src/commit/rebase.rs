@@ -197,8 +197,8 @@ impl Rebase<'_> {
     /// Stored work has lost the locks under which it wrote to a shared mapping. Returns whether it did.
     fn let_go_of_mapping(&mut self, id: NodeId) -> Result<bool, Failure> {
         let Some(contents) = self.changes[id].contents_mut() else { return Ok(false) };
-        contents.is_patch = false;
-        if !self.force || std::mem::take(&mut contents.expected).is_empty() {
+        contents.set_only_patched(false);
+        if !self.force || contents.patch.take().is_none() {
             return Ok(false);
         }
         let path = self.changes.shown_base_path(id);

@@ -213,7 +213,7 @@ fn is_unchanged(
     found: &Attributes,
     is_removed: bool,
 ) -> bool {
-    if object.data_edit().is_some_and(|data| data.contents.is_patch) {
+    if object.data_edit().is_some_and(|data| data.contents.is_only_patched()) {
         return before.same_access(found) && before.size == found.size;
     }
     if object.kind != Kind::Directory {
@@ -284,9 +284,9 @@ fn is_edit_safe(
         }
     }
     let mut is_rewritten = false;
-    if let Some(data) = edit.data.as_ref().filter(|data| !data.contents.expected.is_empty()) {
+    if let Some(data) = edit.data.as_ref().filter(|data| !data.contents.expected().is_empty()) {
         let file = tree.open(id)?.reopen(OFlags::RDONLY)?;
-        for (offset, expected) in &data.contents.expected {
+        for (offset, expected) in data.contents.expected() {
             let mut bytes = vec![0; expected.len()];
             file.read_at(&mut bytes, *offset)?;
             is_rewritten |= *bytes != **expected;

@@ -237,15 +237,18 @@ impl View {
         let ours = self.changes[own].contents_mut().ok_or(Errno::INVAL)?;
         let replaces = theirs.is_whole() || !ours.staged;
         // Where the parent has written, the child found the parent's bytes and not the real ones.
-        let inherited = theirs.expected.iter().flat_map(|(start, bytes)| {
+        let inherited = theirs.expected().iter().flat_map(|(start, bytes)| {
             let end = ours.kept_bytes.min(start + bytes.len() as u64);
             ours.written.gaps(*start..end.max(*start)).map(move |gap| {
                 (gap.start, bytes[(gap.start - start) as usize..(gap.end - start) as usize].into())
             })
         });
         let inherited = Vec::from_iter(inherited);
-        ours.expected.extend(inherited);
-        ours.is_patch = theirs.is_patch && (ours.is_patch || !was_edited);
+        let stands_alone = theirs.is_only_patched() && (ours.is_only_patched() || !was_edited);
+        if !inherited.is_empty() {
+            ours.patch.get_or_insert_default().expected.extend(inherited);
+        }
+        ours.set_only_patched(stands_alone);
         ours.kept_bytes = ours.kept_bytes.min(theirs.kept_bytes);
         theirs.written.iter().for_each(|range| ours.written.insert(range));
         ours.written.truncate(ours.kept_bytes);

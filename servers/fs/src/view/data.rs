@@ -269,7 +269,7 @@ impl View {
         self.drop_capabilities(node)?;
         let now = self.now()?;
         self.changes[node].contents_changed(now);
-        self.contents_mut(node)?.is_patch = false;
+        self.contents_mut(node)?.set_only_patched(false);
         Ok(())
     }
 

@@ -91,13 +91,13 @@ impl View {
         let part = |run: &Range<u64>| (run.start - offset) as usize..(run.end - offset) as usize;
         for run in differences(&old, bytes, offset) {
             let (node, own) = (&self.changes[id], self.contents(id)?);
-            let is_patch = own.is_patch || !node.edited.contents;
+            let stands_alone = own.is_only_patched() || !node.edited.contents;
             let from_base = own.written.gaps(run.start..run.end.min(own.kept_bytes).max(run.start));
             let expected = Vec::from_iter(from_base.map(|gap| (gap.start, old[part(&gap)].into())));
             self.write(id, run.start, &bytes[part(&run)], None)?;
-            let own = self.contents_mut(id)?;
-            own.expected.extend(expected);
-            own.is_patch = is_patch;
+            let patch = self.contents_mut(id)?.patch.get_or_insert_default();
+            patch.expected.extend(expected);
+            patch.stands_alone = stands_alone;
         }
         Ok(())
     }
