@@ -221,3 +221,12 @@ for n in range(20): os.write(os.open(str(n), os.O_WRONLY), b\"{text}\\n\")')"
         unmount(&sandbox);
     }
 }
+
+#[test]
+fn a_call_gives_its_directory_one_time_of_change() {
+    let sandbox = mounted("touch file", "");
+    let times =
+        sandbox.sh(&inside("ln file link; stat -c '%y%n%z' . | sed 's/\\(.*\\)\\.\\1/same/'"));
+    assert_eq!(times, "same\n");
+    unmount(&sandbox);
+}

@@ -193,6 +193,13 @@ impl Plan {
             && has_no_cycle(spots.keys().copied(), |id| Some(spots.get(&id)?.directory))
     }
 
+    /// Lets the steps themselves stamp the directories, so that each has one mtime and ctime, as
+    /// after a single call.
+    pub fn leave_directory_times(&mut self) {
+        let edits = self.objects.iter_mut().filter_map(|object| object.edit.as_deref_mut());
+        edits.filter(|edit| edit.mtime_yields).for_each(|edit| edit.mtime = None);
+    }
+
     /// The directories whose entries change.
     pub fn rearranged(&self) -> Vec<ObjectId> {
         let moves = self.moves.iter().flat_map(|step| {

@@ -116,6 +116,7 @@ impl Mount {
             (view.address(change.node), change.other.map(|other| view.address(other)))
         })?;
         short.enter(|view| {
+            view.is_one_call = true;
             let node = view.node_at(&addresses.0)?;
             let mut arguments = request.rest.to_vec();
             if let Some(other) = &addresses.1 {

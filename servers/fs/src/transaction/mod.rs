@@ -131,7 +131,7 @@ impl Transaction {
 
     fn prepare_served(&mut self, session: &Session, wanted: Attachment) -> Result<(), Failure> {
         let into = if let Base::Open(into) = wanted.base { Some(into) } else { None };
-        let Closed { mut changes, .. } =
+        let Closed { mut changes, is_one_call, .. } =
             self.close(session, |this, is_serializable| match wanted.base {
                 Base::Parent(_) => {
                     Err(Failure::mistake("a view over a parent needs a child transaction"))
@@ -150,8 +150,11 @@ impl Transaction {
             _ if changes.is_empty() => Ok(()),
             (Fate::Apply, Some(into)) => self.prepare_merge(into, changes),
             (Fate::Apply, None) => match self.prepare_plan(&changes, &intent) {
-                Ok((plan, ballast)) => {
+                Ok((mut plan, ballast)) => {
                     drop(changes);
+                    if is_one_call {
+                        plan.leave_directory_times();
+                    }
                     self.log(Record::Apply { plan, rest: None }, ballast)
                 }
                 Err(refused) => Err(refused

@@ -117,6 +117,8 @@ pub struct View {
     /// It is [a view that outlives its commits](following), and has writes to these files.
     follows: bool,
     pending: HashSet<NodeId>,
+    /// It makes one call for a mount, and is committed before that returns.
+    pub is_one_call: bool,
 }
 
 /// What is known of a node only while the transaction runs.
@@ -157,6 +159,7 @@ impl Live {
 /// What a view leaves for commit.
 pub struct Closed {
     pub changes: ChangeSet,
+    pub is_one_call: bool,
     /// If it was serializable: the directories that it listed.
     listed: Vec<NodeId>,
 }
@@ -186,6 +189,7 @@ impl View {
             listed: None,
             follows: false,
             pending: HashSet::new(),
+            is_one_call: false,
         }
     }
 
@@ -285,7 +289,7 @@ impl View {
         }
         let listed = self.listed.into_iter().flat_map(HashMap::into_keys);
         let listed = listed.filter(|&id| self.changes.get(id).is_some()).collect();
-        Closed { changes: self.changes, listed }
+        Closed { changes: self.changes, is_one_call: self.is_one_call, listed }
     }
 
     /// The volume that holds `node`.
