@@ -230,3 +230,12 @@ fn a_call_gives_its_directory_one_time_of_change() {
     assert_eq!(times, "same\n");
     unmount(&sandbox);
 }
+
+#[test]
+fn an_open_file_keeps_its_writes_when_a_link_to_it_comes_and_goes() {
+    let sandbox = mounted("touch file", "");
+    sandbox
+        .sh(&inside("exec 3>>file; ln -L /proc/self/fd/3 link; echo kept >&3; rm link; exec 3>&-"));
+    unmount(&sandbox);
+    assert_eq!(sandbox.sh("grep . *; txn list --json"), "kept\n[]\n");
+}

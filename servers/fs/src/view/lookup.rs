@@ -220,8 +220,9 @@ impl View {
                 && !is_directory
                 && (pinned || origin(node).attributes.same_contents(&stat.attributes))
             {
-                self.relocate(node, place);
+                // Its count of links tells whether it has left its other name.
                 self.follow_attributes(node, stat);
+                self.relocate(node, place);
                 return node;
             }
             if pinned && (!is_directory || origin(node).place.as_ref() == Some(&place)) {
