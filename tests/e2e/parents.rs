@@ -49,3 +49,16 @@ fn a_serializable_parent_answers_for_what_an_aborted_child_read() {
     job.wait().fails(75, &["one"]);
     assert_eq!(sandbox.sh("ls"), "one\n");
 }
+
+#[test]
+fn a_parent_follows_a_directory_in_use_that_its_child_has_renamed() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir -p from/dir to");
+    let program = r#"import os
+top = os.getcwd(); os.chdir("from/dir")
+os.system(f"cd {top}; txn run -- mv from/dir to/")
+print(os.getcwd().removeprefix(top))
+os.rename(f"{top}/to/dir", f"{top}/last")"#;
+    assert_eq!(sandbox.run(&[], &format!("python3 -c '{program}'")).ok(), "/to/dir\n");
+    assert_eq!(sandbox.sh("ls -d */"), "from/\nlast/\nto/\n");
+}

@@ -138,7 +138,15 @@ impl Job {
             return abort(transaction, end, None);
         }
         let tid = transaction.tid();
+        // If this fails, so does the commit.
+        let moved =
+            self.parent.and_then(|_| fs::moved_directories(transaction.connection(), tid).ok());
         let outcome = progress::commit(transaction)?;
+        // A directory that is in use keeps its old name in the kernel until the new one is looked
+        // up. Until then `getcwd` is wrong in it, and to rename it fails with `ESTALE`.
+        for path in moved.into_iter().flatten() {
+            std::fs::symlink_metadata(path).ok();
+        }
         if let (Some(name), Outcome::Committed) = (&self.options.keep, &outcome) {
             let it = name.clone().map_or(Reference::Number(tid.number()), Reference::Name);
             say(&format!(

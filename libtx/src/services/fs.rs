@@ -53,6 +53,9 @@ pub enum Request {
     Recovered,
     Settled,
     Counters,
+    MovedDirectories {
+        tid: Tid,
+    },
     History {
         limit: usize,
     },
@@ -306,6 +309,12 @@ pub fn discard(connection: &Connection, tid: Tid, force: bool) -> Result<()> {
 /// What a running, kept or unfinished transaction changes, sorted by path.
 pub fn changes(connection: &Connection, tid: Tid) -> Result<Vec<Change>> {
     bulk::wait(connection.send(NAME, None, &Request::Changes { tid }, &[])?)
+}
+
+/// The new paths of the existing directories that a running transaction has renamed.
+#[doc(hidden)]
+pub fn moved_directories(connection: &Connection, tid: Tid) -> Result<Vec<OsString>> {
+    bulk::wait(connection.send(NAME, None, &Request::MovedDirectories { tid }, &[])?)
 }
 
 /// The paths of a running, kept or unfinished transaction's volumes.

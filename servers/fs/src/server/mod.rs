@@ -18,6 +18,7 @@ use libtx::{Failure, Request, Service, Tid, Vote, bulk, wire};
 use parking_lot::{Condvar, Mutex};
 
 use self::table::{Row, Standing, in_use};
+use crate::changes::ChangeSet;
 use crate::commit::{self, kept};
 use crate::history::Undo;
 use crate::shelf::Shelf;
@@ -110,6 +111,19 @@ impl Server {
         }
     }
 
+    fn moved_directories(&self, tid: Tid) -> Vec<OsString> {
+        let find = |changes: &ChangeSet| {
+            let moved = changes.nodes().filter(|(_, node)| {
+                let place = node.directory().and_then(|own| own.place.as_ref());
+                !node.is_new() && place.is_some() && place != node.base_place()
+            });
+            moved.map(|(id, _)| changes.shown_path(id).into()).collect()
+        };
+        self.serving(tid)
+            .and_then(|session| session.enter(|view| find(view.changes())).ok())
+            .unwrap_or_default()
+    }
+
     fn volumes(&self, tid: Tid) -> Result<Vec<OsString>, Failure> {
         if let Some(row) = self.table.lock().get(&tid) {
             return Ok(row.volumes.iter().map(OsString::from).collect());
@@ -173,6 +187,9 @@ impl Service for Server {
             Ok(Ask::Discard { tid, force }) => request.respond(self.discard(tid, force)),
             Ok(Ask::Changes { tid }) => bulk::respond(request, self.changes(tid)),
             Ok(Ask::Volumes { tid }) => bulk::respond(request, self.volumes(tid)),
+            Ok(Ask::MovedDirectories { tid }) => {
+                bulk::respond(request, Ok(self.moved_directories(tid)))
+            }
             Ok(Ask::Kept) => bulk::respond(request, kept::list(&self.shared.state)),
             Ok(Ask::Recovered) => {
                 self.wait_until_recovered();
