@@ -105,6 +105,11 @@ impl Version {
             .filter(|(_, part)| !part.is_empty())
     }
 
+    /// Where a part ends that has `count` others between `offset` and itself, if there are so many.
+    pub fn end_of_nth(&self, offset: u64, count: usize) -> Option<u64> {
+        self.within(offset..u64::MAX).nth(count).map(|(_, part)| part.end)
+    }
+
     pub fn first_file(&self) -> Option<&Handle> {
         self.0.first().map(|(reader, _)| &reader.file)
     }

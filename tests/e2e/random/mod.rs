@@ -77,6 +77,12 @@ fn histories_agree_with_a_plain_directory() {
     histories(0..8);
 }
 
+/// Each of these has found a fault, with the calls that root can make.
+#[test]
+fn histories_that_once_failed_agree_too() {
+    [90, 92, 177, 212, 257].into_iter().for_each(|seed| histories(seed..seed + 1));
+}
+
 mod long {
     #[test]
     #[ignore = "long"]

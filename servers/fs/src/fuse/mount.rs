@@ -113,8 +113,9 @@ impl Mount {
         features: u32,
     ) -> Result<Mtimes> {
         let addresses = session.enter(|view| {
-            (view.address(change.node), change.other.map(|other| view.address(other)))
-        })?;
+            change.other.map_or(Ok(()), |other| view.find_again(other))?;
+            Result::Ok((view.address(change.node), change.other.map(|other| view.address(other))))
+        })??;
         short.enter(|view| {
             view.is_one_call = true;
             let node = view.node_at(&addresses.0)?;

@@ -138,8 +138,10 @@ impl View {
         };
         for (id, node) in child.nodes().filter(|(_, node)| !is_untouched(node)) {
             let own = matching.0[&id];
-            // The parent may still have a file open that the child has removed.
-            let is_reachable = node.attributes.links > 0 || self.is(own, |live| live.lookups > 0);
+            // The parent, or one above it, may still have a file open that the child has removed.
+            let is_reachable = node.attributes.links > 0
+                || self.is(own, |live| live.lookups > 0)
+                || (self.parent.is_some() && !self.changes[own].is_new());
             if let Some(contents) = node.contents().filter(|_| node.edited.contents && is_reachable)
             {
                 self.absorb_contents(

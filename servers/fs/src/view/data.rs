@@ -355,7 +355,9 @@ impl View {
         }
         while offset < size {
             let last = self.contents(node)?.written.within(offset..size).nth(SEEK_EXTENTS);
-            let end = last.map_or(size, |range| range.end);
+            let base = self.live.get(&node).and_then(|live| live.base.as_ref());
+            let last_of_base = base.and_then(|base| base.end_of_nth(offset, SEEK_EXTENTS));
+            let end = last.map_or(size, |range| range.end).min(last_of_base.unwrap_or(size));
             let version = self.version_within(node, offset..end)?;
             match version.ok_or_else(|| self.changed_while_open(node))?.seek(offset, end, data)? {
                 Some(found) if found < end => return Ok(found),

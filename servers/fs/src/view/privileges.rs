@@ -1,6 +1,7 @@
 //! When a file loses its setuid and setgid bits. The kernel leaves that to the server.
 
 use std::fs;
+use std::time::Duration;
 
 use super::{Result, View};
 use crate::changes::NodeId;
@@ -26,6 +27,23 @@ impl Caller {
             return account.is_in(gid);
         }
         self.is_root() || self.gid == gid || self.has_supplementary_group(gid)
+    }
+
+    /// `false` also if the server may not look.
+    fn is_in_chown(&self) -> bool {
+        #[cfg(target_arch = "x86_64")]
+        const CALLS: &[libc::c_long] =
+            &[libc::SYS_chown, libc::SYS_lchown, libc::SYS_fchown, libc::SYS_fchownat];
+        #[cfg(not(target_arch = "x86_64"))]
+        const CALLS: &[libc::c_long] = &[libc::SYS_fchown, libc::SYS_fchownat];
+        // The kernel tells only once the thread has gone to sleep for the reply.
+        let ask = |_| {
+            std::thread::sleep(Duration::from_micros(50));
+            fs::read_to_string(format!("/proc/{}/syscall", self.pid)).unwrap_or_default()
+        };
+        let call = (0..1000).map(ask).find(|call| !call.starts_with("running"));
+        let number = call.and_then(|call| call.split(' ').next()?.parse().ok());
+        number.is_some_and(|number| CALLS.contains(&number))
     }
 
     fn has_supplementary_group(&self, gid: u32) -> bool {
@@ -60,7 +78,7 @@ impl View {
         let lost_capabilities = std::mem::take(&mut self.live(id).lost_capabilities);
         if self.setid_bits(id, caller) == 0 {
             return Ok(false);
-        } else if self.is_being_written(id) {
+        } else if self.is_being_written(id) && !caller.is_in_chown() {
             return Ok(!(lost_capabilities && caller.is_root()));
         }
         let owns = caller.is_root() || caller.uid == self.shown_ids(id).0 && !self.is_foreign(id);
