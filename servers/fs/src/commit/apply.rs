@@ -147,7 +147,7 @@ fn drop_second_names(plan: &Plan, work: &Work, directory: Option<&Handle>) -> Re
     let edited = plan.objects.iter().filter(|object| object.data_edit().is_some());
     let needed: HashSet<NodeId> = edited.filter_map(|object| object.node()).collect();
     let is_spare = |name: &[u8]| staged_node(name).is_some_and(|node| !needed.contains(&node));
-    let removed = directory.list().and_then(|names| {
+    let removed = directory.list_by_inode().and_then(|names| {
         let mut spare = names.iter().filter(|entry| is_spare(&entry.name));
         spare.try_for_each(|entry| directory.remove(&entry.name, Kind::File))
     });

@@ -158,7 +158,7 @@ fn write(work: &mut Work, changes: &ChangeSet, about: &Kept) -> Result<(), Failu
     }
     let write = || {
         let mut syncer = Syncer::default();
-        for entry in directory.list()? {
+        for entry in directory.list_by_inode()? {
             let node = staged_node(&entry.name).and_then(|node| changes.get(node));
             if node.and_then(|node| node.contents()).is_some_and(|contents| contents.staged) {
                 syncer.add(&directory.open(&entry.name, OFlags::PATH)?, Kind::File)?;

@@ -78,6 +78,13 @@ impl Handle {
         self.file.list()
     }
 
+    /// For a call on each entry. In the order of a listing, each would read another block of inodes.
+    pub fn list_by_inode(&self) -> Result<Vec<Listed>> {
+        let mut listing = self.list()?;
+        listing.sort_unstable_by_key(|entry| entry.inode);
+        Ok(listing)
+    }
+
     pub fn read_link(&self) -> Result<Name> {
         self.file.fetch(Value::LinkTarget).map(Name::from)
     }
@@ -215,7 +222,7 @@ impl Handle {
         if stat.attributes.mode & 0o700 != 0o700 {
             self.set_permissions(stat.attributes.permissions() | 0o700)?;
         }
-        self.list()
+        self.list_by_inode()
     }
 }
 

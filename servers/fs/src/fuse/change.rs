@@ -77,6 +77,9 @@ impl<'a> Change<'a> {
                 if self.flags & valid::MTIME != 0 {
                     view.follow_time(self.node, before, mtime);
                 }
+                if self.flags & valid::MODE != 0 {
+                    view.follow_chmod(self.node);
+                }
                 view.catch_up(self.node)?;
                 reply.put_attributes(&view.attributes(self.node)?);
                 Ok(())

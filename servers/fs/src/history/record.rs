@@ -138,7 +138,7 @@ pub fn is_part(name: &[u8]) -> bool {
 
 /// Removes all from `directory` whose name is `unwanted`.
 pub fn remove_where(directory: &Handle, unwanted: impl Fn(&[u8]) -> bool) -> disk::Result<()> {
-    let mut names = directory.list()?;
+    let mut names = directory.list_by_inode()?;
     names.retain(|entry| unwanted(&entry.name));
     names.iter().try_for_each(|entry| directory.remove_tree(&entry.name))
 }

@@ -102,6 +102,10 @@ impl View {
 
     /// Locks a name, and returns what it stands for.
     pub(super) fn claim_name(&mut self, directory: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
+        // The kernel does not know of it if a child has removed the directory.
+        if self.changes[directory].attributes.links == 0 {
+            return Err(Errno::NOENT.into());
+        }
         self.check_writable(directory)?;
         self.update_watches(directory, name, Watch::forgive_glimpse);
         if let Some(id) = self.changes[directory].file_id() {

@@ -97,11 +97,8 @@ impl View {
             return;
         };
         let (own, found) = (node.attributes, stat.attributes);
-        let mode = if node.edited.mode && origin.attributes.mode == found.mode {
-            own.mode
-        } else {
-            found.mode
-        };
+        // Pending writes may have cleared the setuid and setgid bits.
+        let mode = found.mode & !(origin.attributes.mode & !own.mode & 0o6000);
         origin.attributes = found;
         node.attributes = Attributes { mode, size: own.size, mtime: own.mtime, ..found };
     }
@@ -113,6 +110,14 @@ impl View {
             node.origin.as_mut().filter(|origin| origin.attributes.mtime == before)
         {
             (origin.attributes.mtime, node.attributes.mtime) = (mtime, mtime);
+        }
+    }
+
+    /// Follows a commit that set the mode of `id`, which overrules what earlier writes did to it.
+    pub fn follow_chmod(&mut self, id: NodeId) {
+        let node = &mut self.changes[id];
+        if let Some(origin) = node.origin.as_ref().filter(|_| node.directory().is_none()) {
+            node.attributes.mode = origin.attributes.mode;
         }
     }
 
