@@ -159,6 +159,9 @@ impl Rebase<'_> {
         self.set_device(id, stat.device);
         if stat.identity.kind == Kind::Directory {
             self.pending.push((id, Some(path)));
+            // The commit of a part of this work may have moved it.
+            let origin = self.changes[id].origin.iter_mut();
+            origin.for_each(|origin| origin.attributes.ctime = stat.attributes.ctime);
         }
         let was_mapped = self.let_go_of_mapping(id)?;
         let node = &mut self.changes[id];

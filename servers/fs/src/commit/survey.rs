@@ -119,9 +119,9 @@ pub fn clashes(tree: &mut Tree, expect: Expect) -> Result<Clashes, Failure> {
             objects.push(id);
         }
         if is_removed && object.kind == Kind::Directory {
-            // A change to its entries moves both times together.
+            // Others may have added and removed entries, which moves the mtime too.
             let is_marked = untouched
-                && ![before.ctime, found.mtime].contains(&found.ctime)
+                && (found.mtime == before.mtime && found.ctime != before.ctime)
                 && xattr_digest(tree, id).map_err(&cannot_read)?.is_some();
             objects.extend(is_marked.then_some(id));
             for entry in
