@@ -283,24 +283,28 @@ impl<D: Disk> Log<D> {
     }
 
     fn write_entry(&mut self, head: Head, data: &[u8]) -> Result<()> {
-        let (position, entry) = (self.end, [&head.encode(), data].concat());
-        self.index.apply(head, position, entry.len() as u64);
-        let mut rest = &entry[..];
-        while !rest.is_empty() {
+        let (position, encoded) = (self.end, head.encode());
+        let (mut done, total) = (0, encoded.len() + data.len());
+        self.index.apply(head, position, total as u64);
+        while done < total {
             if self.free_bytes() <= SLACK_BYTES {
                 self.start_segment()?;
             }
-            let fits = rest.len().min((self.free_bytes() - SLACK_BYTES) as usize);
-            let (first, last) = (rest.len() == entry.len(), fits == rest.len());
+            let end = total.min(done + (self.free_bytes() - SLACK_BYTES) as usize);
+            let (first, last) = (done == 0, end == total);
             if last {
                 // Only now does the entry count, and with it what it releases or replaces.
                 self.oldest = self.index.oldest().map_or(position, |(oldest, _)| oldest);
             }
+            // The data can be large, so it is joined to its head a fragment at a time.
+            let cut = encoded.len();
+            let of_data = &data[done.max(cut) - cut..end.max(cut) - cut];
+            let payload = [&encoded[done.min(cut)..end.min(cut)], of_data].concat();
             let segment = self.current();
-            let frame = self.write_frame(segment, Kind::Fragment { first, last }, &rest[..fits])?;
+            let frame = self.write_frame(segment, Kind::Fragment { first, last }, &payload)?;
             (self.end, self.previous) = (frame.end(), frame.checksum(segment.salt));
             self.marked = false;
-            rest = &rest[fits..];
+            done = end;
         }
         Ok(())
     }
