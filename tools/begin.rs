@@ -29,7 +29,11 @@ pub fn run(Options { name, mut volumes }: Options) -> Result<u8> {
         ))
         .into());
     }
-    if volumes.is_empty() {
+    if volumes.iter().any(|volume| support::remote_volume::parse(volume).is_some()) {
+        let message =
+            "open work stays on one machine: cover a peer's directory with `txn run --ask`";
+        return Err(Failure::mistake(message).into());
+    } else if volumes.is_empty() {
         volumes.push(env::current_dir().map_err(Error::io("cannot find the working directory"))?);
     }
     let connection = fitness::connect(&node)?;
@@ -47,6 +51,7 @@ pub fn run(Options { name, mut volumes }: Options) -> Result<u8> {
         base: Base::Volumes,
         fate: Fate::StayOpen { name: Some(name) },
         serializable: false,
+        self_contained: false,
         undoable: true,
     };
     fs::attach(&connection, tid, attachment, &[])?;

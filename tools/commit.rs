@@ -56,6 +56,7 @@ pub fn run(Options { target, selection, force, no_undo }: Options) -> Result<u8>
                 }
                 State::Running => "is still running: it commits when its command succeeds, or at its shell's `commit`".into(),
                 State::Committing => "is being committed already".into(),
+ State::InDoubt => "waits for a peer to say how it ends: see `txn list`".into(),
                 State::Aborting => "is being aborted".into(),
                 State::Doomed(failure) => format!("can only abort\n{failure}"),
             };

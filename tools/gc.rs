@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use libtx::Result;
+use libtx::services::cm;
 use libtx::services::history::{self, Collection};
 
 use crate::support::{self, duration, output, size};
@@ -22,7 +23,11 @@ pub fn run(options: Options) -> Result<u8> {
         (None, None) => Collection::All,
         (max_age, max_bytes) => Collection::Beyond { max_age, max_bytes },
     };
-    let (before, now) = history::collect(&support::connect()?, collection)?;
+    let connection = support::connect()?;
+    let (before, now) = history::collect(&connection, collection)?;
+    if support::has_peers(&connection)? {
+        cm::collect(&connection, matches!(collection, Collection::All))?;
+    }
     output::print(format!(
         "freed {}; history holds {}, and is bounded by {} and {}\n",
         size::show(before.bytes.saturating_sub(now.bytes)),

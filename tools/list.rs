@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::iter;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use libtx::services::cm::Guess;
 use libtx::services::fs::{self, Wait};
 use libtx::services::tm::State;
 use libtx::text::show_path;
@@ -24,11 +25,15 @@ struct Entry {
     parent: Option<Tid>,
     reason: Option<String>,
     waits: Vec<Wait>,
+    /// The peer that has the last word on it.
+    peer: Option<String>,
 }
 
 pub fn run(format: Format) -> Result<u8> {
     let connection = support::connect()?;
     let mut entries: Vec<Entry> = target::all(&connection)?.into_iter().map(Entry::of).collect();
+    let wrong = support::guesses(&connection)?.into_iter().filter(|guess| guess.is_wrong);
+    entries.extend(wrong.map(Entry::misjudged));
     let waits = fs::waits(&connection)?;
     let joined: HashMap<Tid, Tid> = fs::joined(&connection)?.into_iter().collect();
     for entry in &mut entries {
@@ -64,6 +69,7 @@ impl Entry {
                 pid: None,
                 parent: None,
                 reason: kept.reason,
+                peer: None,
                 waits: Vec::new(),
             },
             Target::Open(open) => {
@@ -71,6 +77,7 @@ impl Entry {
                     State::Running => ("running", None),
                     State::Doomed(failure) => ("doomed", Some(failure.message)),
                     State::Committing => ("committing", None),
+                    State::InDoubt => ("in-doubt", None),
                     State::Aborting => ("aborting", None),
                     State::Unfinished(failure) => ("unfinished", Some(failure.message)),
                 };
@@ -83,9 +90,25 @@ impl Entry {
                     pid: open.owner_pid,
                     parent: open.parent,
                     reason,
+                    peer: open.superior.map(|superior| superior.name),
                     waits: Vec::new(),
                 }
             }
+        }
+    }
+
+    fn misjudged(guess: Guess) -> Self {
+        Self {
+            tid: guess.tid,
+            name: None,
+            state: "misjudged",
+            reason: Some(guess.misjudgement()),
+            command: guess.label,
+            since: guess.began,
+            pid: None,
+            parent: None,
+            waits: Vec::new(),
+            peer: Some(guess.superior.name),
         }
     }
 
@@ -101,13 +124,20 @@ impl Entry {
             "pid": self.pid,
             "parent": self.parent.map(Tid::number),
             "reason": self.reason,
+            "peer": self.peer,
             "waits_for": self.waits.iter().map(wait).collect::<Value>(),
         })
     }
 
     fn into_row(self) -> [Option<String>; 8] {
         let wait = |wait: &Wait| format!("{} ({})", wait.holder, show_path(wait.path.as_ref()));
-        let waits = self.waits.iter().map(wait).collect::<Vec<_>>().join(", ");
+        let waits = self
+            .waits
+            .iter()
+            .map(wait)
+            .chain(self.peer.filter(|_| self.state == "in-doubt"))
+            .collect::<Vec<_>>()
+            .join(", ");
         [
             Some(self.tid.to_string()),
             self.name,

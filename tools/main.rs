@@ -9,11 +9,14 @@ mod doctor;
 mod gc;
 mod generate;
 mod list;
+mod listen;
 mod log;
 mod manual;
 mod mount;
 mod node;
+mod peer;
 mod recover;
+mod resolve;
 mod run;
 mod servers;
 #[path = "../shell/helper/mod.rs"]
@@ -30,8 +33,8 @@ use std::env;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
 use clap::error::ErrorKind;
+use clap::{Args, FromArgMatches, Parser};
 use libtx::{Failure, mounts};
 use txn_taskmaster::confinement;
 
@@ -70,6 +73,13 @@ enum Verb {
     Undo(undo::Options),
     /// Free all undo history, or set its bounds
     Gc(gc::Options),
+    /// Let peers call this node, from now on
+    Listen(listen::Options),
+    /// Pair this node with others, and see how they are
+    #[command(subcommand)]
+    Peer(peer::Verb),
+    /// As a last resort, end a transaction that is in doubt without the peer that it waits for
+    Resolve(resolve::Options),
     /// Start the node, which other verbs do when they need it
     Start,
     /// Abort running transactions and stop the node
@@ -109,7 +119,7 @@ fn main() -> ExitCode {
         true => (exit::RUN_FAILED, exit::RUN_FAILED),
         false => (exit::MISUSED, exit::FAILED),
     };
-    let result = match Verb::try_parse() {
+    let result = match is_run.then(parse_run).flatten().map_or_else(Verb::try_parse, Ok) {
         Ok(verb) => verb.carry_out(),
         Err(help) if !help.use_stderr() => output::print(help.to_string()),
         Err(error) => {
@@ -118,6 +128,13 @@ fn main() -> ExitCode {
         }
     };
     ExitCode::from(result.unwrap_or_else(|error| exit::report(&error, failed)))
+}
+
+/// Describing the other verbs would take a twentieth of a short transaction's time.
+fn parse_run() -> Option<Verb> {
+    let command = run::Options::augment_args(clap::Command::new("run"));
+    let mut matches = command.try_get_matches_from(env::args_os().skip(1)).ok()?;
+    run::Options::from_arg_matches_mut(&mut matches).ok().map(Verb::Run)
 }
 
 impl Verb {
@@ -129,6 +146,9 @@ impl Verb {
                 | Self::Abort(_)
                 | Self::Undo(_)
                 | Self::Gc(_)
+                | Self::Listen(_)
+                | Self::Peer(_)
+                | Self::Resolve(_)
                 | Self::Recover(recover::Options { abandon_log: true })
         );
         if reaches_out && confinement::is_confined(&mounts::own()?) {
@@ -148,6 +168,9 @@ impl Verb {
             Self::Log(format) => log::run(format),
             Self::Undo(options) => undo::run(options),
             Self::Gc(options) => gc::run(options),
+            Self::Listen(options) => listen::run(options),
+            Self::Peer(verb) => peer::run(verb),
+            Self::Resolve(options) => resolve::run(options),
             Self::Start => start::run(),
             Self::Stop => stop::run(),
             Self::Servers(format) => servers::run(format),

@@ -20,7 +20,9 @@ pub fn run(directory: &Path) -> Result<u8> {
     let mut txn = Verb::command().disable_help_subcommand(true);
     txn.build();
     for verb in txn.get_subcommands().filter(|verb| !verb.is_hide_set()) {
-        write_page(directory, verb.clone(), ".SH \"SEE ALSO\"\n.BR txn (1)\n")?;
+        for page in [verb].into_iter().chain(verb.get_subcommands()) {
+            write_page(directory, page.clone(), ".SH \"SEE ALSO\"\n.BR txn (1)\n")?;
+        }
     }
     write_page(directory, txn, OVERVIEW)?;
     store(&directory.join("txsh.1"), SHELL_PAGE.as_bytes())?;

@@ -18,11 +18,11 @@ use nix::sys::signalfd::SignalFd;
 use txn_taskmaster::denial;
 
 use crate::support::target::{self, Reference, Target};
-use crate::support::{self, duration, fuse, process};
+use crate::support::{self, duration, fuse, process, remote_volume};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The directory to serve
+    /// The directory to serve, or PEER:DIR for one that a peer exports
     #[arg(value_name = "DIR")]
     directory: PathBuf,
     /// Where to show it
@@ -82,7 +82,16 @@ fn start(options: &Options, mount_point: &Path) -> Result<Transaction> {
     process::hold_signals()?;
     let node = support::node()?;
     let connection = node.connect()?;
-    let (base, directory, volumes) = choose_base(&connection, options)?;
+    let remote = remote_volume::parse(&options.directory);
+    let (base, directory, volumes) = match (&remote, &options.tx) {
+        (None, _) => choose_base(&connection, options)?,
+        (Some(_), None) => (Base::Volumes, options.directory.clone(), Vec::new()),
+        (Some(_), Some(_)) => {
+            return Err(
+                Failure::mistake("a window shows only this node's files: leave out --tx").into()
+            );
+        }
+    };
     let label = format!("txn mount {} {}", show_path(&directory), show_path(mount_point));
     let transaction = match base {
         Base::Parent(parent) => Transaction::begin_child(&node, &connection, parent, &label)?,
@@ -96,17 +105,16 @@ fn start(options: &Options, mount_point: &Path) -> Result<Transaction> {
         base,
         fate: Fate::Apply,
         serializable: false,
+        self_contained: false,
         undoable: !options.no_undo,
     };
     let channel: OwnedFd = fuse::mount(mount_point, transaction.tid())?;
-    let served = files::mount(
-        &connection,
-        transaction.tid(),
-        attachment,
-        &directory,
-        mount_point,
-        channel.as_fd(),
-    );
+    let (tid, device) = (transaction.tid(), channel.as_fd());
+    let served = match remote {
+        None => files::mount(&connection, tid, attachment, &directory, mount_point, device),
+        remote => files::attach(&connection, tid, attachment, &[])
+            .and_then(|()| files::relay(&connection, tid, (0, remote), Some(mount_point), device)),
+    };
     // While a copy is open here, the death of the server would make programs hang.
     drop(channel);
     if let Err(error) = served.and_then(|()| leave_the_caller()) {

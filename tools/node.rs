@@ -3,10 +3,11 @@
 use std::ffi::CString;
 use std::path::Path;
 
-use libtx::services::{fs, lm, taskmaster, tm};
+use libtx::services::{cm, fs, lm, taskmaster, tm};
 use libtx::wire::ToBroker;
-use libtx::{Connection, Error, Failure, Node, Result};
+use libtx::{Connection, Error, Failure, Node, Result, mounts};
 use nix::sys::prctl;
+use txn_taskmaster::volumes::Plan;
 
 pub const BROKER: &str = "broker";
 pub const SERVERS: [&str; 4] = [lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
@@ -15,12 +16,22 @@ pub fn run(name: &str) -> Result<u8> {
     let serve: fn(&Connection, &Path) -> Result<()> = match name {
         BROKER => {
             show_in_process_lists(name);
-            return txn_kernel::run(&SERVERS).map(|()| 0).map_err(Error::io("the broker failed"));
+            let starts_cm = txn_cm::is_in_use(Node::from_env()?.home());
+            let all = [&SERVERS[..], &[cm::NAME]].concat();
+            let (servers, dormant) = all.split_at(SERVERS.len() + usize::from(starts_cm));
+            return txn_kernel::run(servers, dormant)
+                .map(|()| 0)
+                .map_err(Error::io("the broker failed"));
         }
         taskmaster::RELAY => {
             show_in_process_lists(name);
             return crate::run::relay::run();
         }
+        cm::AGENT => {
+            show_in_process_lists(name);
+            return crate::run::agent::run();
+        }
+        cm::NAME => |connection, home| txn_cm::run(connection, home, volumes_under),
         lm::NAME => txn_lm::run,
         tm::NAME => txn_tm::run,
         fs::NAME => txn_fs::run,
@@ -37,6 +48,10 @@ pub fn run(name: &str) -> Result<u8> {
         connection.post(&ToBroker::Broken { reason: reason.clone() }).ok();
         Failure::fault(format!("the {name} server failed: {reason}")).into()
     })
+}
+
+fn volumes_under(directory: &Path, home: &Path) -> Result<Vec<fs::Volume>> {
+    Ok(Plan::new(&[directory.into()], home, &mounts::own()?)?.volumes().to_vec())
 }
 
 /// With one heap, a commit reuses the memory that the view's thread has freed. A large allocation is

@@ -32,7 +32,19 @@ pub fn run(options: Options) -> Result<u8> {
     start::wait_for_servers(&connection)?;
     fs::settled(&connection)?;
     let left = tm::settle(&connection)?;
-    Ok(left.iter().map(|(tid, failure)| exit::unfinished(*tid, failure)).max().unwrap_or(0))
+    let mut code = left.iter().map(|(tid, failure)| exit::unfinished(*tid, failure)).max();
+    for open in tm::list(&connection)?.into_iter().filter(|open| open.state == tm::State::InDoubt) {
+        let (tid, peer) = (open.tid, open.superior.map(|it| it.name).unwrap_or_default());
+        output::say(&format!(
+            "transaction {tid} is in doubt, and ends as soon as {peer} can be reached"
+        ));
+        code = Some(exit::UNFINISHED);
+    }
+    for guess in support::guesses(&connection)?.iter().filter(|guess| guess.is_wrong) {
+        output::say(&guess.misjudgement());
+        code = Some(exit::UNFINISHED);
+    }
+    Ok(code.unwrap_or(0))
 }
 
 fn abandon_log(node: &Node) -> Result<()> {

@@ -1,6 +1,6 @@
 //! `txn start`: starts the node, and waits until every server answers.
 
-use libtx::services::{fs, lm, taskmaster, tm};
+use libtx::services::{cm, fs, lm, taskmaster, tm};
 use libtx::{Connection, Result};
 
 use crate::support;
@@ -14,5 +14,8 @@ pub fn wait_for_servers(connection: &Connection) -> Result<()> {
     lm::counters(connection)?;
     tm::counters(connection)?;
     fs::counters(connection)?;
+    if support::has_peers(connection)? {
+        cm::counters(connection)?;
+    }
     taskmaster::ready(connection)
 }

@@ -1,7 +1,7 @@
 //! `txn stats`: the counters of the broker and the servers, each since that process started.
 
 use libtx::Result;
-use libtx::services::{fs, lm, tm};
+use libtx::services::{cm, fs, lm, tm};
 use serde_json::Value;
 
 use crate::support;
@@ -12,6 +12,9 @@ pub fn run(format: Format) -> Result<u8> {
     let mut counters = lm::counters(&connection)?;
     counters.extend(tm::counters(&connection)?);
     counters.extend(fs::counters(&connection)?);
+    if support::has_peers(&connection)? {
+        counters.extend(cm::counters(&connection)?);
+    }
     counters.extend(connection.counters()?);
     match format.json {
         true => output::print_json(counters.into_iter().collect::<Value>()),

@@ -6,11 +6,12 @@ use std::io::{self, IsTerminal};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use libtx::services::fs::{self, Change, ChangeKind};
+use libtx::services::fs::{Change, ChangeKind};
 use libtx::text::show_path;
 use libtx::{Failure, Result};
 use serde_json::{Value, json};
 
+use crate::run::inquiry;
 use crate::support::output::{self, Format};
 use crate::support::{self, json, target};
 
@@ -27,7 +28,7 @@ pub struct Options {
 
 pub fn run(Options { target, format, raw }: Options) -> Result<u8> {
     let connection = support::connect()?;
-    let changes = fs::changes(&connection, target::find(&connection, target)?.tid())?;
+    let changes = inquiry::changes(&connection, target::find(&connection, target)?.tid())?;
     if format.json {
         output::print_json(changes.iter().map(to_json).collect::<Value>())
     } else if raw && io::stdout().is_terminal() {

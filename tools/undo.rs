@@ -1,7 +1,7 @@
 //! `txn undo`: takes a commit back, as a new transaction.
 
-use libtx::services::fs;
 use libtx::services::history::{self, Commit};
+use libtx::services::{cm, fs};
 use libtx::{Connection, Failure, Outcome, Result, Transaction};
 
 use crate::log;
@@ -25,7 +25,8 @@ pub fn run(options: Options) -> Result<u8> {
     let label = format!("txn undo {}", commit.tid);
     let transaction = Transaction::begin(&node, &connection, &label)?;
     let tid = transaction.tid();
-    let caveats = history::undo(&connection, tid, commit.tid, &label)?;
+    let undo = if support::has_peers(&connection)? { cm::undo } else { history::undo };
+    let caveats = undo(&connection, tid, commit.tid, &label)?;
     process::hold_signals()?;
     let outcome = progress::commit(transaction)?;
     if matches!(outcome, Outcome::Committed) {
@@ -47,10 +48,10 @@ fn choose(connection: &Connection, reference: Option<Reference>) -> Result<Commi
     // A commit that a crash interrupted is in history only once it is finished.
     fs::recovered(connection)?;
     let Some(reference) = reference else {
-        let newest = history::log(connection, 1)?.pop();
+        let newest = log::all(connection, 1)?.0.pop();
         return Ok(newest.ok_or_else(|| Failure::mistake("history has no commit to undo"))?);
     };
-    let commits = history::log(connection, usize::MAX)?;
+    let commits = log::all(connection, usize::MAX)?.0;
     let named = commits.iter().find(|commit| match &reference {
         Reference::Number(number) => {
             commit.kept.into_iter().chain([commit.tid]).any(|tid| tid.number() == *number)

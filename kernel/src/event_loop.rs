@@ -53,7 +53,12 @@ struct Broker {
     stopping: bool,
 }
 
-pub fn run(listener: OwnedFd, servers: &[&str], idle_time: Duration) -> io::Result<()> {
+pub fn run(
+    listener: OwnedFd,
+    servers: &[&str],
+    dormant: &[&str],
+    idle_time: Duration,
+) -> io::Result<()> {
     let limit = usize::try_from(getrlimit(Resource::RLIMIT_NOFILE)?.0).unwrap_or(usize::MAX);
     let mut broker = Broker {
         epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
@@ -62,7 +67,7 @@ pub fn run(listener: OwnedFd, servers: &[&str], idle_time: Duration) -> io::Resu
         router: Router::new(process::id().cast_signed(), servers),
         links: HashMap::new(),
         accounts: HashMap::new(),
-        servers: servers.iter().copied().map(Supervised::new).collect(),
+        servers: servers.iter().chain(dormant).copied().map(Supervised::new).collect(),
         buffer: vec![0; wire::MAX_FRAME_BYTES],
         passing: Tally::default(),
         descriptor_share: (limit - SPARE_DESCRIPTORS.min(limit / 2)) / 2,
@@ -70,6 +75,7 @@ pub fn run(listener: OwnedFd, servers: &[&str], idle_time: Duration) -> io::Resu
         last_expelled: None,
         stopping: false,
     };
+    dormant.iter().for_each(|name| broker.router.add_dormant(name));
     let served = broker.serve(idle_time);
     // Closing the sockets ends the servers. A client that was still connecting is cut off before
     // the greeting, so it waits for the lock and starts the next node.
@@ -306,7 +312,9 @@ impl Broker {
             match frame {
                 FromBroker::Request { id, .. } => self.fail_response(endpoint, id),
                 FromBroker::Reply { id, .. } => self.fail_reply(endpoint, id)?,
-                FromBroker::Event(_) => unreachable!("events carry no descriptors"),
+                FromBroker::Event(_) | FromBroker::Channel { .. } => {
+                    unreachable!("it has no descriptors")
+                }
             }
         }
         Ok(())

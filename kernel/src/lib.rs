@@ -20,11 +20,12 @@ const DEFAULT_IDLE: Duration = Duration::from_secs(60);
 /// Runs the broker that [`Node::connect`](libtx::Node::connect) has started, until it is told to
 /// stop or has been idle for `TXN_IDLE_MS` milliseconds (a minute by default).
 ///
-/// Each of `servers` runs as this program with the arguments `node NAME`.
-pub fn run(servers: &[&str]) -> io::Result<()> {
+/// Each of `servers` runs as this program with the arguments `node NAME`, and so does each of `dormant`
+/// once it has been asked for something.
+pub fn run(servers: &[&str], dormant: &[&str]) -> io::Result<()> {
     let listener = inheritance::take_listener()?;
     inheritance::shed_the_callers_settings()?;
-    event_loop::run(listener, servers, idle_time())
+    event_loop::run(listener, servers, dormant, idle_time())
 }
 
 fn idle_time() -> Duration {

@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 
 use crate::{Error, Failure, Pending, Request, Result, wire};
 
+const READING: &str = "cannot read a large message";
 const FROZEN: SealFlags = SealFlags::WRITE.union(SealFlags::GROW).union(SealFlags::SHRINK);
 
 pub fn pack(bytes: &[u8]) -> Result<OwnedFd> {
@@ -24,25 +25,38 @@ pub fn pack(bytes: &[u8]) -> Result<OwnedFd> {
     store().map_err(Error::io("cannot store a large message"))
 }
 
-/// The bytes of the one memory file in `descriptors`, which must come from [`pack`]. Any other file
-/// could keep the reader waiting, or cost it memory that cost the sender nothing.
+/// A memory file that has come from [`pack`].
+#[doc(hidden)]
+pub struct Packed {
+    pub file: File,
+    pub length: usize,
+}
+
+impl Packed {
+    /// Takes the one file in `descriptors`. Any other kind could keep the reader waiting, or cost it
+    /// memory that cost the sender nothing.
+    pub fn open(descriptors: Vec<OwnedFd>) -> Result<Self> {
+        let [descriptor] = <[OwnedFd; 1]>::try_from(descriptors)
+            .map_err(|_| Error::Malformed("its contents must come as one descriptor".into()))?;
+        if !fcntl_get_seals(&descriptor).is_ok_and(|seals| seals.contains(FROZEN)) {
+            return Err(Error::Malformed("its contents are not in a sealed memory file".into()));
+        }
+        let file = File::from(descriptor);
+        let length = file.metadata().map_err(Error::io(READING))?.len();
+        if length > 0 && rustix::fs::seek(&file, SeekFrom::Hole(0)) != Ok(length) {
+            return Err(Error::Malformed("its contents have holes".into()));
+        }
+        Ok(Self { file, length: usize::try_from(length).unwrap_or(usize::MAX) })
+    }
+}
+
+/// The bytes of the one memory file in `descriptors`, which must come from [`pack`].
 pub fn unpack(descriptors: Vec<OwnedFd>) -> Result<Vec<u8>> {
-    let doing = "cannot read a large message";
-    let [descriptor] = <[OwnedFd; 1]>::try_from(descriptors)
-        .map_err(|_| Error::Malformed("its contents must come as one descriptor".into()))?;
-    if !fcntl_get_seals(&descriptor).is_ok_and(|seals| seals.contains(FROZEN)) {
-        return Err(Error::Malformed("its contents are not in a sealed memory file".into()));
-    }
-    let file = File::from(descriptor);
-    let length = file.metadata().map_err(Error::io(doing))?.len();
-    if length > 0 && rustix::fs::seek(&file, SeekFrom::Hole(0)) != Ok(length) {
-        return Err(Error::Malformed("its contents have holes".into()));
-    }
+    let Packed { file, length } = Packed::open(descriptors)?;
     let mut bytes = Vec::new();
-    let length = usize::try_from(length).unwrap_or(usize::MAX);
-    bytes.try_reserve_exact(length).map_err(|_| Error::io(doing)(ErrorKind::OutOfMemory))?;
+    bytes.try_reserve_exact(length).map_err(|_| Error::io(READING)(ErrorKind::OutOfMemory))?;
     bytes.resize(length, 0);
-    file.read_exact_at(&mut bytes, 0).map_err(Error::io(doing))?;
+    file.read_exact_at(&mut bytes, 0).map_err(Error::io(READING))?;
     Ok(bytes)
 }
 

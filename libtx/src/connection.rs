@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use memmap2::MmapMut;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -15,9 +16,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_bytes::ByteBuf;
 
-use crate::services::Counters;
+use crate::services::{Counters, cm};
 use crate::wire::{self, Event, FromBroker, ToBroker};
-use crate::{Class, Error, Failure, Process, Refusal, Result, Sender, Tid, open_files, socket};
+use crate::{
+    Class, Error, Failure, Process, Refusal, Request, Result, Sender, Tid, open_files, socket,
+};
 
 /// The broker waits for nothing, so one that is silent for this long is stuck.
 const GREETING_PATIENCE: Duration = Duration::from_secs(10);
@@ -38,7 +41,7 @@ struct Shared {
 
 struct Inbox {
     /// Absent while a thread is reading the socket.
-    buffer: Option<Vec<u8>>,
+    buffer: Option<MmapMut>,
     closed: bool,
     class: Class,
     last_id: u64,
@@ -51,6 +54,7 @@ struct Inbox {
 
 enum Unasked {
     Request { id: u64, sender: Sender, tid: Option<Tid>, body: ByteBuf, fds: Descriptors },
+    Channel { id: u64, sender: Sender, tid: Tid },
     Event(Event),
 }
 
@@ -61,9 +65,17 @@ pub enum Incoming {
     Event(Event),
 }
 
+pub(crate) enum Arrival {
+    Plain(Incoming),
+    /// The broker lets the sender have a channel, which is to be the answer.
+    Grant(Request, Tid),
+}
+
 impl Connection {
     pub(crate) fn greet(socket: OwnedFd) -> Result<Self> {
-        let mut buffer = vec![0; wire::MAX_FRAME_BYTES];
+        // Most of it is never touched, whereas the allocator would clear it.
+        let buffer = MmapMut::map_anon(wire::MAX_FRAME_BYTES);
+        let mut buffer = buffer.map_err(Error::io("cannot make room for messages"))?;
         socket::send(socket.as_fd(), &wire::greeting(), &[]).map_err(|_| Error::Disconnected)?;
         if !readable_within(socket.as_fd(), GREETING_PATIENCE) {
             let silence = io::Error::new(ErrorKind::TimedOut, "`txn stop` ends it");
@@ -96,7 +108,8 @@ impl Connection {
         self.send(service, tid, request, &[])?.wait()
     }
 
-    /// Sends a request, with descriptors, and does not wait.
+    /// Sends a request, with descriptors, and does not wait. `SERVICE@PEER` names a service of a
+    /// peer, to which no descriptors can be sent.
     pub fn send<R: DeserializeOwned>(
         &self,
         service: &str,
@@ -104,12 +117,46 @@ impl Connection {
         request: &impl Serialize,
         descriptors: &[BorrowedFd],
     ) -> Result<Pending<R>> {
-        let body = ByteBuf::from(wire::encode(request));
+        self.send_encoded(service, tid, wire::encode(request), descriptors)
+    }
+
+    /// As [`call`](Self::call), for one who only passes the request and the response on.
+    #[doc(hidden)]
+    pub fn call_encoded(&self, service: &str, tid: Option<Tid>, body: Vec<u8>) -> Result<Vec<u8>> {
+        let (response, descriptors) =
+            self.send_encoded::<()>(service, tid, body, &[])?.wait_encoded()?;
+        let stuck =
+            || Failure::mistake("the response has descriptors, which cannot leave the machine");
+        Ok(descriptors.is_empty().then_some(response).ok_or_else(stuck)?)
+    }
+
+    fn send_encoded<R>(
+        &self,
+        service: &str,
+        tid: Option<Tid>,
+        body: Vec<u8>,
+        descriptors: &[BorrowedFd],
+    ) -> Result<Pending<R>> {
+        let body = ByteBuf::from(body);
+        if let Some((service, peer)) = service.rsplit_once('@') {
+            if !descriptors.is_empty() {
+                return Err(Failure::mistake("descriptors cannot leave the machine").into());
+            }
+            let call = cm::Request::Call { peer: peer.into(), service: service.into(), body };
+            return self.send_encoded(cm::NAME, tid, wire::encode(&call), &[]);
+        }
         check_size(&body, descriptors)?;
         if service.len() > wire::MAX_NAME_BYTES {
             return Err(Refusal::NoSuchService(service.into()).into());
         }
         self.ask(|id| ToBroker::Request { id, service: service.into(), tid, body }, descriptors)
+    }
+
+    pub(crate) fn ask_for_channel(&self, service: &str, tid: Tid) -> Result<Pending<()>> {
+        if service.len() > wire::MAX_NAME_BYTES {
+            return Err(Refusal::NoSuchService(service.into()).into());
+        }
+        self.ask(|id| ToBroker::Channel { id, service: service.into(), tid }, &[])
     }
 
     /// Claims a service name. Its requests are held until [`serve`](crate::serve) starts, so a
@@ -157,23 +204,37 @@ impl Connection {
         self.post_with(frame, &[])
     }
 
-    /// Waits for the next request or event.
+    /// Waits for the next request or event, for a server that has no channels.
     #[doc(hidden)]
     pub fn receive(&self) -> Result<Incoming> {
         loop {
-            let (id, sender, tid, body, fds) =
-                match self.wait_for(|inbox| inbox.unasked.pop_front())? {
-                    Unasked::Event(event) => return Ok(Incoming::Event(event)),
-                    Unasked::Request { id, sender, tid, body, fds } => (id, sender, tid, body, fds),
-                };
-            let unanswered = Some((self.clone(), id));
-            let mut request = Request { unanswered, sender, tid, body, descriptors: Vec::new() };
-            let Some(fds) = fds else {
-                request.fail(open_files::shortage());
-                continue;
+            match self.receive_any()? {
+                Arrival::Plain(incoming) => return Ok(incoming),
+                Arrival::Grant(grant, _) => {
+                    grant.fail(Failure::mistake("this server has no channels"))
+                }
+            }
+        }
+    }
+
+    pub(crate) fn receive_any(&self) -> Result<Arrival> {
+        loop {
+            let request = |id, sender, tid, body, fds| {
+                Request::from_broker((self.clone(), id), sender, tid, body, fds)
             };
-            request.descriptors = fds;
-            return Ok(Incoming::Request(request));
+            match self.wait_for(|inbox| inbox.unasked.pop_front())? {
+                Unasked::Event(event) => return Ok(Arrival::Plain(Incoming::Event(event))),
+                Unasked::Channel { id, sender, tid } => {
+                    return Ok(Arrival::Grant(request(id, sender, Some(tid), vec![], vec![]), tid));
+                }
+                Unasked::Request { id, sender, tid, body, fds: Some(fds) } => {
+                    let request = request(id, sender, tid, body.into_vec(), fds);
+                    return Ok(Arrival::Plain(Incoming::Request(request)));
+                }
+                Unasked::Request { id, sender, tid, fds: None, .. } => {
+                    request(id, sender, tid, vec![], vec![]).fail(open_files::shortage())
+                }
+            }
         }
     }
 
@@ -211,7 +272,7 @@ impl Connection {
         Ok(pending)
     }
 
-    fn post_with(&self, frame: &ToBroker, descriptors: &[BorrowedFd]) -> Result<()> {
+    pub(crate) fn post_with(&self, frame: &ToBroker, descriptors: &[BorrowedFd]) -> Result<()> {
         match socket::send(self.as_fd(), &wire::encode(frame), descriptors) {
             Ok(()) => Ok(()),
             Err(Errno::EPIPE | Errno::ECONNRESET | Errno::ENOTCONN) => Err(Error::Disconnected),
@@ -251,6 +312,9 @@ impl Connection {
             Some((FromBroker::Request { id, sender, tid, body }, fds)) => {
                 inbox.unasked.push_back(Unasked::Request { id, sender, tid, body, fds });
             }
+            Some((FromBroker::Channel { id, sender, tid }, _)) => {
+                inbox.unasked.push_back(Unasked::Channel { id, sender, tid });
+            }
             Some((FromBroker::Event(Event::Aborted { tid, failure }), _)) => {
                 inbox.aborted.entry(tid).or_insert(failure);
             }
@@ -278,7 +342,7 @@ pub(crate) fn readable_within(socket: BorrowedFd, time: Duration) -> bool {
     }
 }
 
-fn check_size(body: &[u8], descriptors: &[BorrowedFd]) -> Result<(), Refusal> {
+pub(crate) fn check_size(body: &[u8], descriptors: &[BorrowedFd]) -> Result<(), Refusal> {
     let fits = body.len() <= wire::MAX_BODY_BYTES && descriptors.len() <= wire::MAX_DESCRIPTORS;
     if fits { Ok(()) } else { Err(Refusal::TooLarge) }
 }
@@ -296,88 +360,21 @@ impl<R: DeserializeOwned> Pending<R> {
     }
 
     pub fn wait_with_descriptors(self) -> Result<(R, Vec<OwnedFd>)> {
+        let (body, descriptors) = self.wait_encoded()?;
+        Ok((wire::decode::<Result<R, Failure>>(&body)??, descriptors))
+    }
+
+    fn wait_encoded(self) -> Result<(Vec<u8>, Vec<OwnedFd>)> {
         let (body, descriptors) =
             self.connection.wait_for(|inbox| inbox.replies.get_mut(&self.id)?.take())?;
         let doing = "cannot take the node's answer";
         let descriptors = descriptors.ok_or_else(|| Error::io(doing)(Errno::EMFILE))?;
-        Ok((wire::decode::<Result<R, Failure>>(&body?)??, descriptors))
+        Ok((body?.into_vec(), descriptors))
     }
 }
 
 impl<R> Drop for Pending<R> {
     fn drop(&mut self) {
         self.connection.0.inbox.lock().replies.remove(&self.id);
-    }
-}
-
-/// A request that has reached its server. It may be answered later and from any thread; dropping
-/// it answers with a failure.
-pub struct Request {
-    unanswered: Option<(Connection, u64)>,
-    sender: Sender,
-    tid: Option<Tid>,
-    body: ByteBuf,
-    descriptors: Vec<OwnedFd>,
-}
-
-impl Request {
-    pub fn sender(&self) -> &Sender {
-        &self.sender
-    }
-
-    /// The transaction under which it was sent. The broker has checked that the sender takes part.
-    pub fn tid(&self) -> Option<Tid> {
-        self.tid
-    }
-
-    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Failure> {
-        wire::decode(&self.body).map_err(|error| Failure::mistake(error.to_string()))
-    }
-
-    pub(crate) fn has_descriptors(&self) -> bool {
-        !self.descriptors.is_empty()
-    }
-
-    pub fn take_descriptors(&mut self) -> Vec<OwnedFd> {
-        std::mem::take(&mut self.descriptors)
-    }
-
-    pub fn respond<T: Serialize>(self, response: Result<T, Failure>) {
-        self.respond_with(response, &[]);
-    }
-
-    pub fn fail(self, failure: Failure) {
-        self.respond::<()>(Err(failure));
-    }
-
-    pub fn respond_with<T: Serialize>(
-        mut self,
-        response: Result<T, Failure>,
-        descriptors: &[BorrowedFd],
-    ) {
-        let body = wire::encode(&response);
-        match check_size(&body, descriptors) {
-            Ok(()) => self.post(body, descriptors),
-            Err(refusal) => self.fail(Failure::fault(refusal.to_string())),
-        }
-    }
-
-    fn post(&mut self, body: Vec<u8>, descriptors: &[BorrowedFd]) {
-        let Some((connection, id)) = self.unanswered.take() else { return };
-        let response = ToBroker::Response { id, body: body.into() };
-        // A lost connection shows at the next receive, which ends the server.
-        if let Err(error @ Error::Io { .. }) = connection.post_with(&response, descriptors) {
-            let body = wire::encode(&Err::<(), Failure>(error.into())).into();
-            connection.post(&ToBroker::Response { id, body }).ok();
-        }
-    }
-}
-
-impl Drop for Request {
-    fn drop(&mut self) {
-        if self.unanswered.is_some() {
-            let failure = Failure::fault("the server dropped the request without answering it");
-            self.post(wire::encode(&Err::<(), _>(failure)), &[]);
-        }
     }
 }

@@ -86,6 +86,16 @@ impl Failure {
         Self::new(FailureKind::Fault, message.into())
     }
 
+    /// A peer's failure, as one of this node's. Its remedies are for that machine.
+    #[doc(hidden)]
+    pub fn on(self, peer: &str) -> Self {
+        const HINT: &str = "the commands and numbers above are for use on";
+        let lines = self.message.lines().map(|line| format!("on {peer}: {line}"));
+        let names_command = self.message.contains("`txn ") && !self.message.contains(HINT);
+        let hint = names_command.then(|| format!("{HINT} {peer}, not on this node"));
+        Self::new(self.kind, Vec::from_iter(lines.chain(hint)).join("\n"))
+    }
+
     /// Cuts the message short if need be, so that a failure always fits in a frame.
     fn new(kind: FailureKind, mut message: String) -> Self {
         let limit = Self::MAX_MESSAGE_BYTES.min(message.len());

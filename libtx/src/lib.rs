@@ -6,6 +6,7 @@
 //! told how each transaction ends as its participation [`Class`] asks.
 
 pub mod bulk;
+mod channel;
 mod connection;
 #[doc(hidden)]
 pub mod durable;
@@ -17,10 +18,16 @@ pub mod open_files;
 mod participation;
 #[doc(hidden)]
 pub mod pause;
+mod pool;
+mod request;
+#[doc(hidden)]
+pub mod ring;
 mod server;
 pub mod services;
 #[doc(hidden)]
 pub mod socket;
+#[doc(hidden)]
+pub mod spin;
 #[doc(hidden)]
 pub mod starter;
 pub mod text;
@@ -29,10 +36,12 @@ mod transaction;
 #[doc(hidden)]
 pub mod wire;
 
-pub use connection::{Connection, Incoming, Pending, Request};
+pub use channel::Channel;
+pub use connection::{Connection, Incoming, Pending};
 pub use error::{Error, Failure, FailureKind, Refusal, Result};
 pub use node::Node;
 pub use participation::{Class, Outcome, Timing, Vote};
+pub use request::Request;
 pub use server::{Service, serve};
 pub use tid::Tid;
 pub use transaction::Transaction;

@@ -2,14 +2,21 @@
 //! table says which transactions it runs in.
 
 use std::ffi::OsString;
-use std::fs;
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use crate::{Error, Result, Tid};
 
-/// The file system type of a view.
+/// The file system type of a served view.
 pub const VIEW_TYPE: &str = "fuse.txn";
+/// That of an overlay view.
+pub const OVERLAY_TYPE: &str = "overlay";
+
+/// A view of a peer's directory shows an entry of its file system's root whose name starts so.
+#[doc(hidden)]
+pub const REMOTE_PREFIX: &str = "remote-";
 
 /// One line of `/proc/PID/mountinfo`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,7 +44,18 @@ pub fn service_source(tid: Tid) -> String {
     format!("txn-mount:{}", tid.to_token())
 }
 
+#[doc(hidden)]
+pub fn remote_name(slot: usize) -> String {
+    format!("{REMOTE_PREFIX}{slot}")
+}
+
 impl Mount {
+    /// The inverse of [`remote_name`].
+    #[doc(hidden)]
+    pub fn remote_slot(&self) -> Option<usize> {
+        self.root.to_str()?.strip_prefix('/')?.strip_prefix(REMOTE_PREFIX)?.parse().ok()
+    }
+
     /// The inverse of [`service_source`].
     pub fn served_by(&self) -> Option<Tid> {
         Tid::from_token(
@@ -48,8 +66,11 @@ impl Mount {
 
 /// This process's mounts.
 pub fn own() -> Result<Vec<Mount>> {
-    let table = fs::read("/proc/self/mountinfo");
-    Ok(parse(&table.map_err(Error::io("cannot read the mount table: is /proc mounted?"))?))
+    // The file shows no size, and with no room to start from it would be read in crumbs.
+    let mut table = Vec::with_capacity(16 * 1024);
+    let read = File::open("/proc/self/mountinfo").and_then(|mut file| file.read_to_end(&mut table));
+    read.map_err(Error::io("cannot read the mount table: is /proc mounted?"))?;
+    Ok(parse(&table))
 }
 
 /// The transactions that this process runs in.
@@ -75,7 +96,8 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     let dash = 6 + fields.get(6..)?.iter().position(|field| field == b"-")?;
     let (options, file_system, source) = (text(5)?, text(dash + 1)?, text(dash + 2)?);
     let read_only = |options: &str| options.split(',').any(|option| option == "ro");
-    let token = source.strip_prefix("txn:").filter(|_| file_system == VIEW_TYPE);
+    let token =
+        source.strip_prefix("txn:").filter(|_| [VIEW_TYPE, OVERLAY_TYPE].contains(&&*file_system));
     Some(Mount {
         id: text(0)?.parse().ok()?,
         root: OsString::from_vec(unescape(fields[3])).into(),

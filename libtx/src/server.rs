@@ -2,15 +2,16 @@
 //! and recovery in the right order.
 
 use std::collections::{HashMap, VecDeque};
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::channel::serving::Channels;
+use crate::connection::Arrival;
 use crate::open_files::{self, Room};
+use crate::pool::{Pool, Worker};
 use crate::services::tm;
 use crate::wire::{Answer, Event, Notice, ToBroker};
 use crate::{Connection, Error, Failure, Incoming, Request, Result, Tid, Vote};
@@ -58,25 +59,21 @@ pub trait Service: Send + Sync + 'static {
 pub fn serve(connection: &Connection, service: Arc<impl Service>) -> Result<()> {
     let recovered = |tid| (tid, Part { stage: Stage::Prepared, ..Part::default() });
     let parts = Mutex::new(service.in_doubt().into_iter().map(recovered).collect());
+    let (pool, channels) = (Pool::new(), Channels::default());
     let server =
-        Arc::new(Server { connection: connection.clone(), service, parts, pool: Pool::new() });
+        Arc::new(Server { connection: connection.clone(), service, parts, pool, channels });
     connection.post(&ToBroker::Ready)?;
     server.ask_about_doubts();
-    loop {
-        match connection.receive() {
-            Ok(Incoming::Request(request)) => server.start_request(request),
-            Ok(Incoming::Event(Event::Notice { tid, notice })) => {
-                server.queue(tid, Step::Notice(notice));
-            }
-            Ok(Incoming::Event(Event::ManagerLost)) => {
-                let tids: Vec<Tid> = server.parts.lock().keys().copied().collect();
-                tids.into_iter().for_each(|tid| server.queue(tid, Step::ManagerLost));
-            }
-            Ok(Incoming::Event(_)) => {}
-            Err(Error::Disconnected) => return Ok(()),
-            Err(error) => return Err(error),
+    let error = loop {
+        match connection.receive_any() {
+            Ok(Arrival::Plain(Incoming::Request(request))) => server.start_request(request),
+            Ok(Arrival::Plain(Incoming::Event(event))) => server.hear(event),
+            Ok(Arrival::Grant(grant, tid)) => server.start_channel(grant, tid),
+            Err(error) => break error,
         }
-    }
+    };
+    server.channels.revoke(None);
+    if matches!(error, Error::Disconnected) { Ok(()) } else { Err(error) }
 }
 
 struct Server<S> {
@@ -84,13 +81,14 @@ struct Server<S> {
     service: Arc<S>,
     parts: Mutex<HashMap<Tid, Part>>,
     pool: Pool,
+    channels: Channels,
 }
 
 /// This server's part in one transaction.
 #[derive(Default)]
 struct Part {
     stage: Stage,
-    /// Requests, and promotions of children, which its steps wait for.
+    /// Requests, channels and promotions of children, which its steps wait for.
     running_requests: usize,
     steps: VecDeque<Step>,
     stepping: bool,
@@ -112,22 +110,61 @@ enum Step {
 }
 
 impl<S: Service> Server<S> {
-    fn start_request(self: &Arc<Self>, request: Request) {
-        let tid = request.tid().filter(|_| self.connection.keeps_state());
-        let worker = self.admit(&request);
-        if let Some(tid) = tid {
-            let mut parts = self.parts.lock();
-            let part = parts.entry(tid).or_default();
-            part.stage = Stage::Working;
-            part.running_requests += usize::from(worker.is_ok());
+    fn hear(self: &Arc<Self>, event: Event) {
+        match event {
+            Event::Notice { tid, notice } => self.queue(tid, Step::Notice(notice)),
+            Event::ChannelsRevoked { tid } => self.channels.revoke(Some(tid)),
+            Event::ManagerLost => {
+                self.channels.revoke(None);
+                let tids: Vec<Tid> = self.parts.lock().keys().copied().collect();
+                tids.into_iter().for_each(|tid| self.queue(tid, Step::ManagerLost));
+            }
+            Event::Aborted { .. } | Event::Report(_) => {}
         }
-        let worker = match worker {
+    }
+
+    fn start_request(self: &Arc<Self>, request: Request) {
+        let tid = self.take_part(&request);
+        match self.admit(&request) {
+            Ok(worker) => self.work(worker, tid, move |server| server.service.request(request)),
+            Err(failure) => request.fail(failure),
+        }
+    }
+
+    /// A channel counts as one long request, so its calls need no tracking of their own.
+    fn start_channel(self: &Arc<Self>, grant: Request, tid: Tid) {
+        let part = self.take_part(&grant);
+        let worker = match self.admit(&grant) {
             Ok(worker) => worker,
-            Err(failure) => return request.fail(failure),
+            Err(failure) => return grant.fail(failure),
         };
+        let served = self.channels.open(grant, tid);
+        self.work(worker, part, move |server| {
+            let serve = |served| server.channels.serve(served, |it| server.service.request(it));
+            served.into_iter().for_each(serve);
+        });
+    }
+
+    /// Returns the transaction in which the broker now counts on this server, if any.
+    fn take_part(&self, request: &Request) -> Option<Tid> {
+        let tid = request.tid().filter(|_| self.connection.keeps_state())?;
+        self.parts.lock().entry(tid).or_default().stage = Stage::Working;
+        Some(tid)
+    }
+
+    /// Runs `job`, which the steps of `tid` wait for.
+    fn work(
+        self: &Arc<Self>,
+        worker: Worker,
+        tid: Option<Tid>,
+        job: impl FnOnce(&Self) + Send + 'static,
+    ) {
+        if let Some(tid) = tid {
+            self.parts.lock().entry(tid).or_default().running_requests += 1;
+        }
         let server = self.clone();
         worker.run(move || {
-            server.service.request(request);
+            job(&server);
             if let Some(tid) = tid {
                 server.parts.lock().entry(tid).and_modify(|part| part.running_requests -= 1);
                 server.take_steps(tid);
@@ -256,65 +293,4 @@ impl<S: Service> Server<S> {
 
 fn part_lost() -> Failure {
     Failure::fault("a server lost its part of the transaction")
-}
-
-type Job = Box<dyn FnOnce() + Send>;
-
-/// Runs each job at once, on an idle thread or a new one, since a job may wait for a later one.
-struct Pool {
-    jobs: crossbeam_channel::Sender<Job>,
-    queue: crossbeam_channel::Receiver<Job>,
-    /// Each thread holds a reference.
-    idle: Arc<AtomicUsize>,
-}
-
-/// A thread that waits for its job.
-struct Worker<'a>(&'a Pool);
-
-impl Pool {
-    const MAX_IDLE: usize = 4;
-    /// A thread takes four of the 65,530 mappings that a process may have by default.
-    const MAX_REQUESTS: usize = 4096;
-    const MAX_THREADS: usize = 8192;
-
-    fn new() -> Self {
-        let (jobs, queue) = crossbeam_channel::unbounded();
-        Self { jobs, queue, idle: Arc::default() }
-    }
-
-    /// For a job that cannot be refused: waits until there is a thread for it.
-    fn run(&self, job: impl FnOnce() + Send + 'static) {
-        loop {
-            match self.hire(Self::MAX_THREADS) {
-                Ok(worker) => return worker.run(job),
-                Err(_) => thread::sleep(Duration::from_millis(1)),
-            }
-        }
-    }
-
-    fn hire(&self, max_threads: usize) -> io::Result<Worker<'_>> {
-        let order = Ordering::SeqCst;
-        if self.idle.fetch_update(order, order, |idle| idle.checked_sub(1)).is_ok() {
-            return Ok(Worker(self));
-        } else if Arc::strong_count(&self.idle) > max_threads {
-            return Err(io::Error::other("it has too many"));
-        }
-        let (queue, idle) = (self.queue.clone(), self.idle.clone());
-        thread::Builder::new().spawn(move || {
-            for job in queue {
-                job();
-                let rest = |idle| (idle < Self::MAX_IDLE).then_some(idle + 1);
-                if idle.fetch_update(order, order, rest).is_err() {
-                    return;
-                }
-            }
-        })?;
-        Ok(Worker(self))
-    }
-}
-
-impl Worker<'_> {
-    fn run(self, job: impl FnOnce() + Send + 'static) {
-        self.0.jobs.send(Box::new(job)).expect("the pool holds a receiver");
-    }
 }

@@ -7,7 +7,9 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use rustix::io::retry_on_intr;
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recvmsg};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recv, recvmsg,
+};
 
 /// The most descriptors that Linux passes in one message. With room for all of them, none can
 /// arrive unseen and leak.
@@ -24,6 +26,14 @@ pub fn send(socket: BorrowedFd, bytes: &[u8], descriptors: &[BorrowedFd]) -> nix
             result => return result.map(drop),
         }
     }
+}
+
+/// Waits for a datagram, and returns its length without taking it.
+pub fn next_length(socket: BorrowedFd) -> nix::Result<usize> {
+    let peek = || recv(socket, &mut [0u8; 0], RecvFlags::PEEK | RecvFlags::TRUNC);
+    retry_on_intr(peek)
+        .map(|(_, length)| length)
+        .map_err(|errno| Errno::from_raw(errno.raw_os_error()))
 }
 
 /// Receives one datagram into `buffer`, and returns its length: 0 once the peer has gone. One that

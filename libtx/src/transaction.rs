@@ -6,7 +6,7 @@ use std::time::Duration;
 use nix::time::{ClockId, clock_gettime};
 
 use crate::services::tm;
-use crate::{Connection, Error, Failure, Node, Outcome, Refusal, Result, Tid};
+use crate::{Connection, Error, Failure, Node, Outcome, Pending, Refusal, Result, Tid, Vote};
 
 const MAX_LABEL_CHARACTERS: usize = 1024;
 
@@ -80,10 +80,18 @@ impl Transaction {
 
     /// Commits, and waits until every server has finished. If a part of the node dies meanwhile,
     /// this has it recover, and returns the true outcome. The only error is [`Error::InDoubt`].
-    pub fn commit(mut self) -> Result<Outcome> {
+    pub fn commit(self) -> Result<Outcome> {
+        self.commit_and(|| ())
+    }
+
+    /// The same, and runs `meanwhile` once the commit is under way.
+    #[doc(hidden)]
+    pub fn commit_and(mut self, meanwhile: impl FnOnce()) -> Result<Outcome> {
         self.ended = true;
         let asked_at = time_since_boot();
-        let outcome = match tm::commit(&self.connection, self.tid) {
+        let asked = tm::commit(&self.connection, self.tid);
+        meanwhile();
+        let outcome = match asked.and_then(Pending::wait) {
             Ok(outcome) => outcome,
             // Nothing of a child is logged, and what cut it off has aborted its parent too.
             Err(error) if self.parent.is_some() => {
@@ -96,6 +104,16 @@ impl Transaction {
             (Outcome::Aborted(None), told) => Outcome::Aborted(told.or_else(|| Some(node_died()))),
             (outcome, _) => outcome,
         })
+    }
+
+    /// Takes the first phase of commit for a peer. After [`Vote::Recoverable`], and perhaps after an
+    /// error, the transaction is in doubt until [`tm::decide`]. After any other vote it has ended.
+    #[doc(hidden)]
+    pub fn prepare(mut self, superior: tm::Superior) -> Result<Vote> {
+        self.ended = true;
+        let vote = tm::prepare(&self.connection, self.tid, superior);
+        self.forget();
+        vote
     }
 
     /// Aborts, and waits until every server has dropped its part. Returns what had already doomed

@@ -86,6 +86,14 @@ pub enum ToBroker {
     StopIfIdle {
         id: u64,
     },
+    /// Asks for a [`Channel`](crate::Channel), whose descriptors come with the reply.
+    Channel {
+        id: u64,
+        service: String,
+        tid: Tid,
+    },
+    /// Whether the node is to stay up for the sender's sake, though it has nothing to do.
+    Hold(bool),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -102,6 +110,12 @@ pub enum FromBroker {
         body: ByteBuf,
     },
     Event(Event),
+    /// `sender` may have a channel until [`Event::ChannelsRevoked`]. It is answered as a request.
+    Channel {
+        id: u64,
+        sender: Sender,
+        tid: Tid,
+    },
 }
 
 /// What a process is told without having asked.
@@ -116,6 +130,8 @@ pub enum Event {
     ManagerLost,
     /// To the transaction manager.
     Report(Report),
+    /// To a server that was granted channels under `tid`, before any notice about it.
+    ChannelsRevoked { tid: Tid },
 }
 
 /// What the transaction manager has the broker do.

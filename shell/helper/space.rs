@@ -14,7 +14,7 @@ use nix::sched::{CloneFlags, setns};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::process::{WaitOptions, chroot, fchdir, getegid, geteuid, waitpid};
 use txn_taskmaster::view::Namespace;
-use txn_taskmaster::volumes::Plan;
+use txn_taskmaster::volumes::{self, Plan};
 
 use crate::support::line::Line;
 use crate::support::process;
@@ -116,14 +116,14 @@ impl Home {
             let namespace = Namespace::enter()?.within(mapped_ids);
             let (views, channels) = namespace.mount(&plan, tid)?;
             let descriptors = iter::once(namespace.descriptor()?).chain(channels);
-            line.send(Ok(plan.volumes()), &descriptors.collect::<Vec<_>>())?;
+            line.send(Ok((plan.volumes(), plan.remotes())), &descriptors.collect::<Vec<_>>())?;
             line.receive::<()>()?;
             views.show()?;
             let Space { namespace, root } = Space::own()?;
             line.send(Ok(()), &[namespace, root])
         };
         with_child(mount, |line| {
-            let (volumes, descriptors) = line.receive::<Vec<Volume>>()?;
+            let ((volumes, remotes), descriptors) = line.receive::<(Vec<Volume>, Vec<_>)>()?;
             let mut descriptors = descriptors.into_iter();
             let namespace = take(&mut descriptors)?;
             let channels: Vec<OwnedFd> = descriptors.collect();
@@ -136,10 +136,10 @@ impl Home {
                 base: coverage.parent.map_or(fs::Base::Volumes, fs::Base::Parent),
                 fate: fs::Fate::Apply,
                 serializable: false,
+                self_contained: false,
                 undoable: true,
             };
-            let lent: Vec<_> = channels.iter().map(AsFd::as_fd).collect();
-            let attached = fs::attach(connection, tid, attachment, &lent);
+            let attached = volumes::attach(connection, tid, attachment, &remotes, &channels);
             drop(channels);
             watched.wait().and(attached)?;
             line.post(Ok(()));

@@ -71,6 +71,7 @@ impl Scene {
             base,
             fate: fs::Fate::Apply,
             serializable: false,
+            self_contained: false,
             undoable: true,
         }
     }

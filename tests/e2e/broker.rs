@@ -57,9 +57,11 @@ fn descriptors_pass_both_ways_and_the_broker_keeps_none() {
     let pending = connection.send("toy", None, &Ask::Concatenate, &descriptors).unwrap();
     let wanted: String = (0..MAX_DESCRIPTORS).map(|index| format!("{index},")).collect();
     assert_eq!(bulk::wait::<String>(pending).unwrap(), wanted);
-    let files = process::open_files(sandbox.pid_of("broker"));
+    let broker = sandbox.pid_of("broker");
     let passing = |file: &str| file.starts_with("pipe:") || file.starts_with("/memfd:");
-    assert!(!files.iter().any(|file| passing(file.to_str().unwrap())), "{files:?}");
+    wait_until("the broker has closed them", || {
+        !process::open_files(broker).iter().any(|file| passing(file.to_str().unwrap()))
+    });
 }
 
 #[test]

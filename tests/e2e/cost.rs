@@ -72,3 +72,51 @@ fn reading_and_aborting_force_the_log_never_and_an_update_at_most_twice() {
     let update = forces("echo more >>file; mkdir dir; touch dir/{1..100}", 0);
     assert!((1..=2).contains(&update), "an update forced the log {update} times");
 }
+
+fn view_requests(sandbox: &Sandbox, script: &str) -> u64 {
+    let count = || sandbox.json("stats")["view_requests"].as_u64().unwrap();
+    let before = count();
+    sandbox.run(&[], script).ok();
+    count() - before
+}
+
+#[test]
+fn starting_asks_no_more_of_a_full_directory_than_of_an_empty_one() {
+    let sandbox = Sandbox::new();
+    let empty = view_requests(&sandbox, "true");
+    sandbox.sh("touch {1..3000}");
+    // The last requests of a command can be cut off by its end.
+    assert!(view_requests(&sandbox, "true") <= empty + 2);
+}
+
+#[test]
+fn reading_many_small_files_takes_three_requests_for_each() {
+    let sandbox = Sandbox::new();
+    let wanted = sandbox.sh("for n in {1..600}; do seq $n >$n; done; cat {1..600} | cksum");
+    let requests = view_requests(&sandbox, "cat {1..600} | cksum >$SCRATCH/sum");
+    assert_eq!(sandbox.sh("cat $SCRATCH/sum"), wanted);
+    // On a slow machine names expire meanwhile, which costs a few more.
+    assert!(requests < 600 * 7 / 2, "{requests} requests");
+}
+
+#[test]
+fn an_idle_node_does_not_run() {
+    let sandbox = Sandbox::new();
+    sandbox.run(&[], "touch file").ok();
+    let pids = Vec::from_iter(sandbox.servers().into_iter().map(|(_, pid)| pid));
+    let switches = || {
+        let threads =
+            pids.iter().flat_map(|pid| std::fs::read_dir(format!("/proc/{pid}/task")).unwrap());
+        let counts = threads
+            .map(|thread| std::fs::read(thread.unwrap().path().join("status")).unwrap_or_default());
+        let is_count = |line: &&str| line.contains("ctxt_switches") || line.starts_with("State");
+        Vec::from_iter(counts.map(|status| {
+            String::from_utf8_lossy(&status).lines().filter(is_count).collect::<String>()
+        }))
+    };
+    wait_until("no thread of the node runs for half a second", || {
+        let before = switches();
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        before == switches() && before.iter().all(|thread| !thread.contains("running"))
+    });
+}

@@ -256,8 +256,17 @@ fn a_link_to_a_library_leads_somewhere_at_every_step_of_an_upgrade_and_its_undo(
         }
         steps
     };
-    sandbox.run(&[], "rm lib lib.1; ln -s lib.2 lib; echo 2 >lib.2").ok();
-    assert_eq!(steps(), ["+lib.2", "+lib", "-lib.1"]);
-    sandbox.txn(&["undo"]).ok();
-    assert_eq!(steps(), ["+lib.1", "+lib", "-lib.2"]);
+    let watch = |mut job: Job| {
+        let pause = sandbox.paused(&mut job, "fs-detached");
+        sandbox.sh("cat lib");
+        pause.release();
+        job.wait().fails(0, &[]);
+        steps()
+    };
+    // The link is exchanged, which is one step and two events.
+    sandbox.arm("fs-detached");
+    let upgrade = sandbox.start_run(&[], "rm lib lib.1; ln -s lib.2 lib; echo 2 >lib.2");
+    assert_eq!(watch(upgrade), ["+lib.2", "-lib", "+lib", "-lib.1"]);
+    sandbox.arm("fs-detached");
+    assert_eq!(watch(sandbox.start(&["txn", "undo"])), ["+lib.1", "-lib", "+lib", "-lib.2"]);
 }

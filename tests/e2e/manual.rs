@@ -8,7 +8,14 @@ fn every_verb_has_a_page_that_man_shows_without_a_warning() {
     sandbox.txn(&["manual", "man/man1"]).ok();
     let verbs = sandbox.sh(r"txn --help | sed -n '/^Commands/,/^$/s/^  \([a-z]\+\).*/txn-\1/p'");
     let mut pages: Vec<_> = verbs.lines().filter(|&page| page != "txn-help").collect();
-    pages.extend(["txn", "txsh"]);
+    pages.extend([
+        "txn",
+        "txsh",
+        "txn-peer-invite",
+        "txn-peer-add",
+        "txn-peer-list",
+        "txn-peer-remove",
+    ]);
     assert!(pages.contains(&"txn-commit"), "{verbs}");
     assert_eq!(sandbox.sh("ls man/man1").lines().count(), pages.len());
     let man = |page| sandbox.start(&["man", "--warnings", "-M", "man", page]).wait().exits(0);

@@ -28,15 +28,21 @@ fn steady(output: &str) -> String {
 }
 
 /// Runs the commands in one shell. One that fails must be followed by `echo $?`, or hold `exit`.
-fn follow(page: &str) {
+/// `prelude` comes before them, and each of `places` is what the page says and what stands for that.
+fn follow(page: &str, prelude: &str, places: &[(&str, &str)]) {
     let (sandbox, steps) = (Sandbox::new(), steps(page));
     assert!(steps.len() > 10, "the tour was not found");
     let directory = sandbox.path("volume/tour").display().to_string();
-    let mut script = String::from("exec 2>&1; leave() { printf '\\0%s\\0' $1; return $1; }\n");
+    let places = [places, &[(DIRECTORY, &directory)]].concat();
+    let mut script =
+        format!("exec 2>&1; leave() {{ printf '\\0%s\\0' $1; return $1; }}\n{prelude}\n");
     for (command, _) in &steps {
-        script += &format!("{}\nleave $?\n", command.replace(DIRECTORY, &directory));
+        let command =
+            places.iter().fold(command.to_string(), |text, (said, real)| text.replace(said, real));
+        script += &format!("{command}\nleave $?\n");
     }
-    let output = sandbox.start(&["bash", "-c", &script]).wait().ok().replace(&directory, DIRECTORY);
+    let output = sandbox.start(&["bash", "-c", &script]).wait().ok();
+    let output = places.iter().fold(output, |text, (said, real)| text.replace(real, said));
     let mut fields = output.split('\0');
     for (index, (command, shown)) in steps.iter().enumerate() {
         let (printed, status) = (fields.next().unwrap(), fields.next().unwrap());
@@ -52,5 +58,16 @@ fn follow(page: &str) {
 
 #[test]
 fn the_readme_and_the_tour_after_it_print_what_they_show() {
-    follow(concat!(include_str!("../../README.md"), include_str!("../../docs/tour.md")));
+    follow(concat!(include_str!("../../README.md"), include_str!("../../docs/tour.md")), "", &[]);
+}
+
+#[test]
+fn the_tour_of_two_machines_prints_what_it_shows() {
+    let web = Sandbox::new();
+    let said = web.txn(&["listen", "127.0.0.1:0"]).exits(0).stderr;
+    let (address, site) = (said.trim().rsplit(' ').next().unwrap(), web.path("volume/site"));
+    let ssh = format!("ssh() {{ TXN_HOME='{}' \"${{@:2}}\"; }}", web.path("state").display());
+    let places =
+        [("web:7420", address), ("0.0.0.0:7420", address), ("/srv/site", site.to_str().unwrap())];
+    follow(include_str!("../../docs/peers.md"), &ssh, &places);
 }

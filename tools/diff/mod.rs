@@ -17,6 +17,7 @@ use libtx::{Connection, Error, Result, Tid};
 
 use self::omissions::Omissions;
 use self::printer::Printer;
+use crate::run::inquiry;
 use crate::support::{self, output, pager, target};
 
 pub fn run(target: target::Argument) -> Result<u8> {
@@ -27,21 +28,31 @@ pub fn run(target: target::Argument) -> Result<u8> {
 /// Writes the patch of `tid` to `stream`, coloured and paged if that is a terminal. Then says on
 /// stderr what the patch leaves out.
 pub fn show(connection: &Connection, tid: Tid, stream: impl AsFd) -> Result<()> {
-    let changes = fs::changes(connection, tid)?;
-    let trees = Trees { connection, tid, root: support::root_of(&fs::volumes(connection, tid)?) };
+    show_at(connection, tid, "", stream)
+}
+
+/// For a peer's branch, `place` comes before each path, which is then absolute.
+pub fn show_at(connection: &Connection, tid: Tid, place: &str, stream: impl AsFd) -> Result<()> {
+    let elsewhere = inquiry::patches(connection, tid, place)?;
+    let (changes, volumes) = match inquiry::has_no_files(connection, tid)? {
+        true => Default::default(),
+        false => (fs::changes(connection, tid)?, fs::volumes(connection, tid)?),
+    };
+    let root = support::root_of(if place.is_empty() { &volumes } else { &[] });
+    let trees = Trees { connection, tid, root };
     let mut omissions = Omissions::default();
     let pairs = pairs::find(&trees, &changes, &mut omissions)?;
 
     let mut stream = File::from(stream.as_fd().try_clone_to_owned().map_err(cannot_write)?);
     let for_terminal = stream.is_terminal();
     let mut write = |stream: &mut dyn Write| {
-        let mut printer = Printer::new(stream, for_terminal);
+        let mut printer = Printer::new(stream, for_terminal, place);
         for pair in &pairs {
             patch::write(&trees, pair, &mut printer, &mut omissions)?;
         }
-        printer.flush().map_err(cannot_write)
+        printer.copy(&elsewhere).and_then(|()| printer.flush()).map_err(cannot_write)
     };
-    let written = if for_terminal && !pairs.is_empty() {
+    let written = if for_terminal && !(pairs.is_empty() && elsewhere.is_empty()) {
         pager::page(stream, write)
     } else {
         write(&mut stream)

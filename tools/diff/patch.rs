@@ -70,6 +70,8 @@ fn write_file(old: Option<&Version>, new: Option<&Version>, out: &mut Printer) -
     if !differ && old_mode == new_mode && from.path == to.path {
         return Ok(());
     }
+    let place = out.place.clone();
+    let quote = |side: &str, path| quote(&format!("{side}{place}"), path);
     let (a, b) = (quote("a/", from.path), quote("b/", to.path));
     let mut header = vec![format!("diff --git {a} {b}")];
     let mut index_mode = String::new();

@@ -20,13 +20,16 @@ pub struct Printer<'a> {
     stream: BufWriter<&'a mut dyn Write>,
     for_terminal: bool,
     coloured: bool,
+    /// What comes before each path.
+    pub place: String,
 }
 
 impl<'a> Printer<'a> {
-    pub fn new(stream: &'a mut dyn Write, for_terminal: bool) -> Self {
+    pub fn new(stream: &'a mut dyn Write, for_terminal: bool, place: &str) -> Self {
+        let place = if place.is_empty() { String::new() } else { format!("{place}/") };
         let declined = env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
             || env::var_os("TERM").is_some_and(|terminal| terminal == "dumb");
-        Self { stream: BufWriter::new(stream), for_terminal, coloured: !declined }
+        Self { stream: BufWriter::new(stream), for_terminal, coloured: !declined, place }
     }
 
     pub fn is_for_terminal(&self) -> bool {
@@ -50,6 +53,23 @@ impl<'a> Printer<'a> {
             Some(colour) => writeln!(self.stream, "\x1b[{colour}m{mark}{}\x1b[m", harmless(text)),
             None => writeln!(self.stream, "{mark}{}", harmless(text)),
         }
+    }
+
+    /// Prints a patch that was made for a program.
+    pub fn copy(&mut self, patch: &[u8]) -> io::Result<()> {
+        let mut is_in_hunk = false;
+        for line in patch.split_inclusive(|&byte| byte == b'\n') {
+            is_in_hunk = line.starts_with(b"@@") || (is_in_hunk && !line.starts_with(b"diff "));
+            let style = match line[0] {
+                _ if !is_in_hunk => Style::Header,
+                b'@' => Style::Position,
+                b'-' => Style::Removed,
+                b'+' => Style::Added,
+                _ => Style::Plain,
+            };
+            self.line(style, "", line.strip_suffix(b"\n").unwrap_or(line))?;
+        }
+        Ok(())
     }
 
     pub fn flush(&mut self) -> io::Result<()> {

@@ -5,10 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use libtx::mounts::Mount;
 use libtx::services::fs::{self, Attachment, Base, Fate};
 use libtx::services::taskmaster;
 use libtx::text::show;
-use libtx::{Connection, Failure, Outcome, Result, Tid, Transaction, mounts};
+use libtx::{Connection, Failure, Outcome, Pending, Result, Tid, Transaction};
 use txn_taskmaster::members::Members;
 use txn_taskmaster::volumes::Plan;
 
@@ -33,21 +34,34 @@ pub enum Verdict {
 
 impl Job {
     /// Sets `begun` as soon as there is a transaction.
-    pub fn attempt(&self, begun: &mut Option<Tid>) -> Result<Verdict> {
+    pub fn attempt(&self, mounts: &[Mount], begun: &mut Option<Tid>) -> Result<Verdict> {
         let (node, options) = (&self.node, &self.options);
+        if !options.on.is_empty() {
+            return self.attempt_on_peers();
+        }
         let connection = fitness::connect(node)?;
-        let (base, plan) = self.plan(&connection)?;
+        let (base, mut plan) = self.plan(&connection, mounts)?;
+        self.remotes
+            .iter()
+            .try_for_each(|(remote, point)| plan.add_remote(remote.clone(), point))?;
         supervise::adopt_orphans()?;
 
         // The child makes its namespaces while the transaction begins.
-        let child = Child::fork(&plan, self.confinement.as_ref(), &options.command, &self.updates)?;
+        let mut child = Child::fork(
+            &plan,
+            options.view,
+            self.confinement.as_ref(),
+            self.branch_directory.as_deref(),
+            &options.command,
+            &self.updates,
+        )?;
         let label = label(&options.command);
         let transaction = match self.parent {
             Some(parent) => Transaction::begin_child(node, &connection, parent, &label)?,
             None => Transaction::begin(node, &connection, &label)?,
         };
         *begun = Some(transaction.tid());
-        let members = child.enlist(&transaction, |mapped_ids| Attachment {
+        let members = child.enlist(&transaction, &plan, |mapped_ids| Attachment {
             volumes: plan.volumes().to_vec(),
             lock_wait: options.lock_wait,
             mapped_ids,
@@ -59,21 +73,29 @@ impl Job {
             },
             serializable: options.isolation == Isolation::Serializable,
             undoable: !options.no_undo,
+            self_contained: true,
         })?;
         let terminal = Terminal::save();
         let mut supervisor = Supervisor::new(child.pid(), options.relayed)?;
         child.release();
 
         let end = supervisor.wait(&transaction)?;
-        let members = Some(members).filter(|_| !supervise::reap_all());
-        if members.is_none() {
-            // If this is lost, so is the node, and the outcome will say so.
-            taskmaster::vacant(&connection, transaction.tid()).ok();
-        }
+        let (roots, obstacle) = child.last_words();
+        // Whoever lets go of the namespace last waits while the kernel takes it apart. If that is this
+        // process, the servers can get on with the commit.
+        let (members, remains) = match supervise::reap_all() {
+            true => {
+                (None, Some((taskmaster::vacant(&connection, transaction.tid(), roots), members)))
+            }
+            false => (Some(members), None),
+        };
+        // If this is lost, so is the node, and the outcome will say so.
+        let let_go =
+            move || drop(remains.map(|(told, members)| (told.and_then(Pending::wait), members)));
         let grace = if matches!(end, End::Aborted(_)) { TASKMASTER_GRACE } else { Duration::ZERO };
         let exited = matches!(end, End::Exited(_));
-        let verdict = match child.obstacle() {
-            None => self.conclude(transaction, end),
+        let verdict = match obstacle {
+            None => self.conclude(transaction, end, let_go),
             obstacle => abort(transaction, end, obstacle),
         };
         if let Some(members) = members {
@@ -85,18 +107,22 @@ impl Job {
         verdict
     }
 
-    fn plan(&self, connection: &Connection) -> Result<(Base, Plan)> {
-        let (volumes, home, mounts) = (&self.options.volumes, self.node.home(), mounts::own()?);
+    fn plan(&self, connection: &Connection, mounts: &[Mount]) -> Result<(Base, Plan)> {
+        let (volumes, home) = (&self.options.volumes, self.node.home());
         if let Some(parent) = self.parent {
-            return Ok((Base::Parent(parent), Plan::over_parent(parent, volumes, home, &mounts)?));
+            let plan = match self.branch_directory.is_some() {
+                true => Plan::new(volumes, home, mounts)?,
+                false => Plan::over_parent(parent, volumes, home, mounts)?,
+            };
+            return Ok((Base::Parent(parent), plan));
         }
         let Some(reference) = &self.options.within else {
-            return Ok((Base::Volumes, Plan::new(volumes, home, &mounts)?));
+            return Ok((Base::Volumes, Plan::new(volumes, home, mounts)?));
         };
         let problem = match target::find(connection, reference.clone())? {
             Target::Kept(kept) if kept.open => {
                 let volumes: Vec<_> = kept.volumes.iter().map(Into::into).collect();
-                return Ok((Base::Open(kept.tid), Plan::new(&volumes, home, &mounts)?));
+                return Ok((Base::Open(kept.tid), Plan::new(&volumes, home, mounts)?));
             }
             Target::Kept(_) => "its commit was refused, so it can only be committed or aborted",
             Target::Open(_) => "only one that `txn begin` or `txn run --keep` has left open can",
@@ -120,7 +146,12 @@ impl Job {
     }
 
     /// Ends the transaction of a command that did start.
-    fn conclude(&self, transaction: Transaction, end: End) -> Result<Verdict> {
+    fn conclude(
+        &self,
+        transaction: Transaction,
+        end: End,
+        meanwhile: impl FnOnce(),
+    ) -> Result<Verdict> {
         if self.reviews(&end) {
             // What is shown must be all that there is.
             if let Err(error) = taskmaster::vacate(transaction.connection(), transaction.tid()) {
@@ -139,11 +170,14 @@ impl Job {
         }
         let tid = transaction.tid();
         // If this fails, so does the commit.
-        let moved =
-            self.parent.and_then(|_| fs::moved_directories(transaction.connection(), tid).ok());
-        let outcome = progress::commit(transaction)?;
+        let moved = self
+            .parent
+            .filter(|_| self.branch_directory.is_none())
+            .and_then(|_| fs::moved_directories(transaction.connection(), tid).ok());
+        let outcome = progress::commit_and(transaction, meanwhile)?;
         // A directory that is in use keeps its old name in the kernel until the new one is looked
-        // up. Until then `getcwd` is wrong in it, and to rename it fails with `ESTALE`.
+        // up. Until then `getcwd` is wrong in it, and to rename it fails with `ESTALE`. Its
+        // old owner, too, counts until then for setting an ACL.
         for path in moved.into_iter().flatten() {
             std::fs::symlink_metadata(path).ok();
         }
@@ -209,7 +243,7 @@ fn end_survivors(members: Members, grace: Duration) {
 }
 
 /// The command line, for people to read.
-fn label(command: &[OsString]) -> String {
+pub fn label(command: &[OsString]) -> String {
     let is_plain = |c: char| c.is_alphanumeric() || "%+,-./:=@_".contains(c);
     let quote = |word: &OsString| match show(word.as_bytes()) {
         word if !word.is_empty() && word.chars().all(is_plain) => word,

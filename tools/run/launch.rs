@@ -2,17 +2,20 @@
 //!
 //! 1. The child enters its namespaces, and is sent the transaction's id.
 //! 2. It mounts, and answers with a [`Mounted`] and its descriptors.
-//! 3. Once the servers have those, it is released, shows the views and executes the command.
+//! 3. Once the servers have those, it is released, shows the views, sends their roots and
+//!    executes the command.
+//!
+//! Overlays are mounted in step 3, since the release says where their layers are.
 //!
 //! A child that fails sends a [`Failure`] and exits. One whose parent hangs up just exits.
 
 use std::ffi::{CString, OsString};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::{env, io, iter};
 
-use libtx::services::fs::{self, Attachment};
+use libtx::services::fs::{self, Attachment, Layers};
 use libtx::services::taskmaster;
 use libtx::{Error, Failure, Result, Tid, Transaction, text};
 use nix::errno::Errno;
@@ -23,8 +26,9 @@ use serde::{Deserialize, Serialize};
 use txn_taskmaster::confinement::{self, Confinement};
 use txn_taskmaster::members::Members;
 use txn_taskmaster::view::Namespace;
-use txn_taskmaster::volumes::Plan;
+use txn_taskmaster::volumes::{self, Plan};
 
+use super::options::View;
 use crate::support::line::Line;
 use crate::support::{exit, process};
 
@@ -37,30 +41,37 @@ struct Mounted {
 pub struct Child {
     pid: Pid,
     line: Line,
+    view: View,
+    layers: Option<Layers>,
 }
 
 impl Child {
     /// Where the environment has a variable in `updates`, the command gets the value given there.
+    /// `directory` is entered inside the views.
     pub fn fork(
         plan: &Plan,
+        view: View,
         confinement: Option<&Confinement>,
+        directory: Option<&Path>,
         command: &[OsString],
         updates: &[(&str, PathBuf)],
     ) -> Result<Self> {
         let (pid, socket) = process::fork(|socket| {
             let line = Line(socket);
-            let (code, failure) = match enter(&line, plan, confinement) {
-                Ok(()) if confinement.is_some() && lost_temporary_directory() => {
-                    let private = ("TMPDIR", confinement::TEMPORARY_DIRECTORY.into());
-                    execute(command, &[updates, &[private]].concat())
-                }
-                Ok(()) => execute(command, updates),
-                Err(error) => (exit::RUN_FAILED, error.into()),
-            };
+            let entered = enter(&line, plan, view, confinement);
+            let (code, failure) =
+                match entered.and_then(|()| directory.map_or(Ok(()), |it| change_to(it, plan))) {
+                    Ok(()) if confinement.is_some() && lost_temporary_directory() => {
+                        let private = ("TMPDIR", confinement::TEMPORARY_DIRECTORY.into());
+                        execute(command, &[updates, &[private]].concat())
+                    }
+                    Ok(()) => execute(command, updates),
+                    Err(error) => (exit::RUN_FAILED, error.into()),
+                };
             line.post::<()>(Err(failure));
             code
         })?;
-        Ok(Self { pid, line: Line(socket) })
+        Ok(Self { pid, line: Line(socket), view, layers: None })
     }
 
     pub fn pid(&self) -> Pid {
@@ -70,8 +81,9 @@ impl Child {
     /// Has the file server serve the child's views, and the task master watch it. `attachment`
     /// is given the ids that the child's user namespace maps.
     pub fn enlist(
-        &self,
+        &mut self,
         transaction: &Transaction,
+        plan: &Plan,
         attachment: impl FnOnce(Option<(u32, u32)>) -> Attachment,
     ) -> Result<Members> {
         let (connection, tid) = (transaction.connection(), transaction.tid());
@@ -86,12 +98,17 @@ impl Child {
         let (command, stderr) = (Some(pidfd.as_fd()), io::stderr());
         let watched =
             taskmaster::watch(connection, tid, namespace.as_fd(), command, stderr.as_fd())?;
-        let lent: Vec<_> = channels.iter().map(AsFd::as_fd).collect();
-        let attached = fs::attach(connection, tid, attachment(mapped_ids), &lent);
+        let attachment = attachment(mapped_ids);
+        let attached = match self.view {
+            View::Served => volumes::attach(connection, tid, attachment, plan.remotes(), &channels),
+            View::Overlay => {
+                fs::overlay(connection, tid, attachment).map(|made| self.layers = Some(made))
+            }
+        };
         drop(channels);
         // An abort would now have the task master report a command that never ran.
         if let Err(error) = watched.wait().and(attached) {
-            taskmaster::vacant(connection, tid).ok();
+            taskmaster::vacant(connection, tid, Vec::new()).ok();
             return Err(error);
         }
         Members::of_transaction(tid, namespace, Some(pidfd))
@@ -99,34 +116,69 @@ impl Child {
 
     /// Lets the command start.
     pub fn release(&self) {
-        self.line.post(Ok(()));
+        self.line.post(Ok(&self.layers));
     }
 
-    /// What kept the command from starting. This does not wait.
-    pub fn obstacle(&self) -> Option<Failure> {
-        if rustix::io::ioctl_fionread(&self.line.0) == Ok(0) {
-            return None;
+    /// The roots of the views, and what kept the command from starting. This does not wait.
+    pub fn last_words(&self) -> (Vec<OwnedFd>, Option<Failure>) {
+        let mut roots = Vec::new();
+        while rustix::io::ioctl_fionread(&self.line.0) != Ok(0) {
+            match self.line.receive::<()>() {
+                Ok(((), sent)) => roots = sent,
+                Err(error) => return (roots, Some(error.into())),
+            }
         }
-        self.line.receive::<()>().err().map(Failure::from)
+        (roots, None)
     }
 }
 
 /// The child's steps into the transaction.
-fn enter(line: &Line, plan: &Plan, confinement: Option<&Confinement>) -> Result<()> {
+fn enter(line: &Line, plan: &Plan, view: View, confinement: Option<&Confinement>) -> Result<()> {
     let namespace =
         Namespace::enter().and_then(|namespace| Ok((namespace.descriptor()?, namespace)));
     // Exiting with a message unread would reset the socket, and lose the failure.
     let (tid, _) = line.receive::<Tid>()?;
     let (descriptor, namespace) = namespace?;
-    let (views, channels) = namespace.mount(plan, tid)?;
+    let (served, channels) = match view {
+        View::Served => {
+            let (views, channels) = namespace.mount(plan, tid).map_err(suggest_overlay)?;
+            (Some(views), channels)
+        }
+        View::Overlay => (None, Vec::new()),
+    };
     let mounted = Mounted { mapped_ids: namespace.mapped_ids() };
     line.send(Ok(mounted), &iter::once(descriptor).chain(channels).collect::<Vec<_>>())?;
-    line.receive::<()>()?;
+    let views = match (served, line.receive::<Option<Layers>>()?.0) {
+        (Some(views), _) => views,
+        (None, Some(layers)) => namespace.mount_overlays(plan, tid, &layers)?,
+        (None, None) => return Err(Error::Malformed("the overlay's layers are missing".into())),
+    };
     if let Some(confinement) = confinement {
         confinement.impose(plan)?;
     }
-    views.show()?;
+    let mut roots = views.show()?;
+    roots.truncate(taskmaster::MAX_REMAINS);
+    line.send(Ok(()), &roots)?;
     namespace.drop_capabilities()
+}
+
+fn change_to(directory: &Path, plan: &Plan) -> Result<()> {
+    let shown = text::show_path(directory);
+    let here = env::set_current_dir(directory).and_then(|()| env::current_dir());
+    let here = here.map_err(Error::io(format!("cannot change to {shown}")))?;
+    if plan.volumes().iter().any(|volume| here.starts_with(&volume.path)) {
+        return Ok(());
+    }
+    let here = text::show_path(&here);
+    Err(Failure::mistake(format!(
+        "{shown} leads out of what the transaction covers: name {here} instead"
+    ))
+    .into())
+}
+
+fn suggest_overlay(error: Error) -> Error {
+    let other = "or try `txn run --view overlay`, which needs no FUSE but is less exact";
+    Failure::fault(format!("{error}\n{other}")).into()
 }
 
 fn lost_temporary_directory() -> bool {

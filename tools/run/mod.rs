@@ -8,6 +8,7 @@ mod attempt;
 pub mod explain;
 mod launch;
 mod options;
+mod remote;
 mod retry;
 mod review;
 mod supervise;
@@ -17,21 +18,29 @@ mod top;
 use std::env;
 use std::path::{Path, PathBuf};
 
+use libtx::mounts::Mount;
+use libtx::services::fs::Remote;
 use libtx::text::show_path;
 use libtx::{Error, Failure, FailureKind, Node, Result, Tid, mounts};
 use txn_taskmaster::confinement::{self, Confinement};
 
 use self::attempt::Verdict;
 pub use self::options::Options;
+use self::options::{Isolation, View};
+pub use self::remote::{agent, inquiry};
 use self::review::Questioner;
 pub use self::top::relay;
-use crate::support::{self, process};
+use crate::support::{self, process, remote_volume};
 
 /// What all attempts share.
 struct Job {
     options: Options,
     node: Node,
     parent: Option<Tid>,
+    /// The volumes on peers, each with where it is shown. Those in `options` are the others.
+    remotes: Vec<(Remote, PathBuf)>,
+    /// If the parent is a peer's branch, in whose views no process is: where the command starts.
+    branch_directory: Option<PathBuf>,
     /// Variables whose values would be wrong for the command.
     updates: Vec<(&'static str, PathBuf)>,
     confinement: Option<Confinement>,
@@ -46,31 +55,65 @@ fn transact(options: Options) -> Result<u8> {
     let (node, mounts) = (support::node()?, mounts::own()?);
     let questioner = options.ask.then(|| Questioner::open(options.relayed_terminal)).transpose()?;
     let parent = mounts::innermost(&mounts);
+    check_view(&options)?;
     if let Some(parent) = parent {
-        check_nesting(&options, parent, confinement::is_confined(&mounts))?;
+        check_nesting(&options, parent, &mounts)?;
         if options.top {
             return top::run(&node, questioner.as_ref());
         }
     }
-    Ok(match Job::new(options, node, parent, questioner)?.run()? {
+    Ok(match Job::new(options, node, parent, questioner)?.run(mounts)? {
         Verdict::Exit(code) => code,
         Verdict::Die(signal) => process::die_of(signal),
     })
 }
 
-fn check_nesting(options: &Options, parent: Tid, confined: bool) -> Result<(), Failure> {
+fn check_view(options: &Options) -> Result<(), Failure> {
+    let problem = match options.view {
+        View::Overlay if options.isolation == Isolation::Serializable => {
+            "be serializable, since it does not know what is read"
+        }
+        View::Overlay if options.within.is_some() => "lie over open work, as --in needs",
+        _ => return Ok(()),
+    };
+    Err(Failure::mistake(format!("the overlay view cannot {problem}: leave out --view")))
+}
+
+fn check_nesting(options: &Options, parent: Tid, mounts: &[Mount]) -> Result<(), Failure> {
     let problem = if options.relayed {
         "the node itself runs inside it: run `txn stop`, and start the node outside"
-    } else if options.top && confined {
+    } else if options.top && confinement::is_confined(mounts) {
         "it is confined, and --top would write outside it"
+    } else if !options.on.is_empty() && confinement::is_confined(mounts) {
+        "it is confined, and --on would write outside it"
+    } else if confinement::is_confined(mounts)
+        && options.volumes.iter().any(|it| remote_volume::parse(it).is_some())
+    {
+        "it is confined, and a peer's volume would be outside it"
+    } else if options.top && covers_remote_volume(options, mounts) {
+        "--top would find this machine's own directory where that shows a peer's: \
+         run it from elsewhere, with -v PEER:DIR=LOCALDIR"
     } else if !options.top && options.keep.is_some() {
         "a child cannot outlive it: add --top to --keep for an independent transaction"
     } else if !options.top && options.within.is_some() {
         "a child cannot join another: add --top to --in to leave this one behind"
+    } else if !options.top && options.view == View::Overlay {
+        "a child cannot have the overlay view: leave out --view, or add --top"
     } else {
         return Ok(());
     };
     Err(Failure::mistake(format!("this is inside transaction {parent}, and {problem}")))
+}
+
+/// Whether it would start in a remote volume of the transaction around it, or cover one.
+fn covers_remote_volume(options: &Options, mounts: &[Mount]) -> bool {
+    let start =
+        options.directory.as_deref().filter(|_| options.on.is_empty()).unwrap_or(Path::new("."));
+    let paths = options.volumes.iter().map(|volume| start.join(volume)).chain([start.into()]);
+    let remote =
+        mounts.iter().filter(|mount| mount.view_of.is_some() && mount.remote_slot().is_some());
+    let is_remote = |path: PathBuf| remote.clone().any(|mount| path.starts_with(&mount.point));
+    options.on.is_empty() && paths.flat_map(|path| path.canonicalize()).any(is_remote)
 }
 
 impl Job {
@@ -82,7 +125,7 @@ impl Job {
     ) -> Result<Self> {
         let here = || env::current_dir().map_err(Error::io("cannot find the working directory"));
         let mut updates = Vec::new();
-        if let Some(directory) = &options.directory {
+        if let Some(directory) = options.directory.as_ref().filter(|_| options.on.is_empty()) {
             let doing = format!("cannot change to {}", show_path(directory));
             env::set_current_dir(directory).map_err(Error::io(doing))?;
             // A program that trusted the old PWD would write outside the volume.
@@ -94,8 +137,15 @@ impl Job {
         {
             updates.push(("TXN_HOME", node.home().into()));
         }
-        if options.volumes.is_empty() && options.within.is_none() {
+        if options.volumes.is_empty() && options.within.is_none() && options.on.is_empty() {
             options.volumes.push(here()?);
+        }
+        let remotes = remote_volume::take_from(&mut options.volumes)?;
+        if !remotes.is_empty() && options.view == View::Overlay {
+            return Err(Failure::mistake(
+                "the overlay view cannot show a peer's volume: leave out --view",
+            )
+            .into());
         }
         let confine = || {
             let mut needed = vec![node.home().into(), options.command[0].clone().into()];
@@ -104,15 +154,25 @@ impl Job {
             Confinement::new(&options.writable, &needed, !options.no_network)
         };
         let confinement = options.confine.then(confine).transpose()?;
-        Ok(Self { options, node, parent, updates, confinement, questioner })
+        let branch_directory = None;
+        Ok(Self {
+            options,
+            node,
+            parent,
+            remotes,
+            branch_directory,
+            updates,
+            confinement,
+            questioner,
+        })
     }
 
-    fn run(&self) -> Result<Verdict> {
+    fn run(&self, mut mounts: Vec<Mount>) -> Result<Verdict> {
         if self.options.retry > 0 {
             let start = retry::Start::note()?;
             for failures in 1..=self.options.retry {
                 let mut begun = None;
-                let conflict = match self.attempt(&mut begun) {
+                let conflict = match self.attempt(&mounts, &mut begun) {
                     Err(Error::Failed(failure)) if failure.kind == FailureKind::Conflict => failure,
                     result => return result,
                 };
@@ -127,8 +187,9 @@ impl Job {
                     retry::drop_kept_work(&self.node.connect()?, tid)?;
                 }
                 start.back_off(failures)?;
+                mounts = mounts::own()?;
             }
         }
-        self.attempt(&mut None)
+        self.attempt(&mounts, &mut None)
     }
 }

@@ -5,7 +5,8 @@ use std::os::fd::RawFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::ValueHint;
+use clap::{Args, FromArgMatches, ValueHint};
+use libtx::Failure;
 
 use crate::support::duration;
 use crate::support::target::{Name, Reference};
@@ -13,12 +14,16 @@ use crate::support::target::{Name, Reference};
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("ending").args(["keep", "ask", "dry_run"]))]
 pub struct Options {
-    /// Cover DIR; may be repeated [default: the working directory]
+    /// Cover DIR, or with PEER:DIR=LOCALDIR a peer's directory, shown at LOCALDIR; may be repeated [default: the working directory]
     #[arg(short = 'v', value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub volumes: Vec<PathBuf>,
     /// Change to DIR before anything else
     #[arg(short = 'C', value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub directory: Option<PathBuf>,
+    /// Run the command on these peers, side by side, with the working directory or -C DIR as its volume
+    #[arg(long, value_name = "PEER[,PEER...]", value_delimiter = ',',
+          conflicts_with_all = ["volumes", "within", "ending", "isolation", "view", "confine"])]
+    pub on: Vec<String>,
     /// How long to wait for a lock: a number with ms, s, m or h
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration::parse)]
     pub lock_wait: Duration,
@@ -43,6 +48,9 @@ pub struct Options {
     /// Which changes by others refuse the commit
     #[arg(long, value_name = "LEVEL", default_value = "default")]
     pub isolation: Isolation,
+    /// What the command's file operations go through
+    #[arg(long, value_name = "KIND", default_value = "served")]
+    pub view: View,
     /// After a conflict, drop the attempt and run the command again, up to N times
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub retry: u32,
@@ -69,6 +77,16 @@ pub struct Options {
     pub command: Vec<OsString>,
 }
 
+impl Options {
+    /// What `txn run -- COMMAND` has.
+    pub fn for_command(command: Vec<OsString>) -> Result<Self, Failure> {
+        let words = ["run".into(), "--".into()].into_iter().chain(command);
+        let matches = Self::augment_args(clap::Command::new("run")).try_get_matches_from(words);
+        let options = matches.and_then(|mut matches| Self::from_arg_matches_mut(&mut matches));
+        options.map_err(|error| Failure::mistake(error.to_string()))
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum CommitOn {
     /// The command exits with status 0
@@ -83,4 +101,12 @@ pub enum Isolation {
     Default,
     /// Also changes to anything that it read, listed or found missing
     Serializable,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum View {
+    /// The file server, through FUSE: it keeps every promise
+    Served,
+    /// The kernel's overlayfs: faster on many small files, and less exact
+    Overlay,
 }

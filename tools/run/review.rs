@@ -5,11 +5,11 @@ use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, RawFd};
 
 use libc::{SIGCHLD, SIGCONT, SIGPIPE, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
-use libtx::services::fs;
 use libtx::services::tm::{self, State};
 use libtx::{Error, Failure, Result, Transaction};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::inquiry;
 use super::supervise::{self, End};
 use super::top::inheritance;
 use crate::support::output::{print_to_stderr, say};
@@ -28,7 +28,7 @@ pub fn show_summary(transaction: &Transaction) -> Result<bool> {
     if !tm::list(connection)?.iter().any(|it| it.tid == tid && it.state == State::Running) {
         return Ok(false);
     }
-    let changes = fs::changes(connection, tid)?;
+    let changes = inquiry::changes(connection, tid)?;
     match changes.is_empty() {
         true => say("no changes"),
         false => print_to_stderr(&status::summary(&changes)),

@@ -8,9 +8,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use txn_taskmaster::denial;
 
-/// Room for the longest [`Failure`], and for the longest list of volumes.
-const MAX_MESSAGE_BYTES: usize = wire::MAX_BODY_BYTES;
-
 pub struct Line(pub OwnedFd);
 
 impl Line {
@@ -30,8 +27,12 @@ impl Line {
     }
 
     pub fn receive<T: DeserializeOwned>(&self) -> Result<(T, Vec<OwnedFd>)> {
-        let mut buffer = vec![0; MAX_MESSAGE_BYTES];
-        match socket::receive(self.0.as_fd(), &mut buffer) {
+        let mut buffer = Vec::new();
+        let received = socket::next_length(self.0.as_fd()).and_then(|length| {
+            buffer.resize(length, 0);
+            socket::receive(self.0.as_fd(), &mut buffer)
+        });
+        match received {
             Ok((0, _)) | Err(Errno::ECONNRESET) => {
                 let cause = denial::sudden_death();
                 let message = format!("the command's process was killed before it started{cause}");

@@ -10,6 +10,7 @@ pub mod output;
 pub mod pager;
 pub mod process;
 pub mod progress;
+pub mod remote_volume;
 pub mod selection;
 pub mod size;
 pub mod target;
@@ -18,6 +19,7 @@ use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use libtx::services::cm;
 use libtx::{Connection, Node, Result};
 
 /// The user's node, which this very program starts if need be.
@@ -33,6 +35,15 @@ pub fn program() -> PathBuf {
 
 pub fn connect() -> Result<Connection> {
     node()?.connect()
+}
+
+/// Whether the node has a communication manager. To ask that anything would start one.
+pub fn has_peers(connection: &Connection) -> Result<bool> {
+    Ok(connection.processes()?.iter().any(|process| process.name == cm::NAME))
+}
+
+pub fn guesses(connection: &Connection) -> Result<Vec<cm::Guess>> {
+    if has_peers(connection)? { cm::guesses(connection) } else { Ok(Vec::new()) }
 }
 
 /// The deepest directory that holds all of `volumes`. Patches and patterns are relative to it.

@@ -91,6 +91,14 @@ pub fn survive_broken_pipes() {
     set_ignored(libc::SIGPIPE, true);
 }
 
+/// For a process that the node has started: what a program that it runs would have after a login.
+pub fn restore_signals_and_umask() {
+    SIGPIPE_WAS_IGNORED.store(false, Relaxed);
+    set_ignored(libc::SIGXFSZ, false);
+    survive_broken_pipes();
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+}
+
 /// Sends `signal` to a process or, if `target` is negative, to a process group.
 pub fn send(target: i32, signal: c_int) {
     // SAFETY: a plain system call. It fails only if there is nobody left that we may signal.

@@ -20,7 +20,13 @@ const REFRESH: Duration = Duration::from_millis(100);
 /// [`Transaction::commit`], with progress on stderr if that is a terminal. The line is gone again,
 /// and so is the thread that drew it, when this returns: the caller may still fork.
 pub fn commit(transaction: Transaction) -> Result<Outcome> {
-    commit_for(transaction, || tcgetpgrp(io::stderr()).map_or(true, |front| front == getpgrp()))
+    commit_and(transaction, || ())
+}
+
+/// The same, and runs `meanwhile` once the commit is under way.
+pub fn commit_and(transaction: Transaction, meanwhile: impl FnOnce()) -> Result<Outcome> {
+    let is_in_front = || tcgetpgrp(io::stderr()).map_or(true, |front| front == getpgrp());
+    commit_watched(transaction, is_in_front, meanwhile)
 }
 
 /// The same on behalf of a job, which leaves the terminal alone unless it `is_in_front`.
@@ -28,8 +34,16 @@ pub fn commit_for(
     transaction: Transaction,
     is_in_front: impl Fn() -> bool + Send,
 ) -> Result<Outcome> {
+    commit_watched(transaction, is_in_front, || ())
+}
+
+fn commit_watched(
+    transaction: Transaction,
+    is_in_front: impl Fn() -> bool + Send,
+    meanwhile: impl FnOnce(),
+) -> Result<Outcome> {
     if !io::stderr().is_terminal() {
-        return transaction.commit();
+        return transaction.commit_and(meanwhile);
     }
     let (connection, tid) = (transaction.connection().clone(), transaction.tid());
     thread::scope(|scope| {
@@ -37,7 +51,7 @@ pub fn commit_for(
         // If no thread can be had, the commit goes unwatched.
         let watcher = thread::Builder::new()
             .spawn_scoped(scope, move || watch(&connection, tid, &ended, is_in_front));
-        let outcome = transaction.commit();
+        let outcome = transaction.commit_and(meanwhile);
         drop(committing);
         // The scope alone would not wait until the thread has exited.
         watcher.map(|watcher| watcher.join()).ok();

@@ -48,7 +48,7 @@ impl Node {
                         .map(|it| wire::encode(&it))
                         .ok();
                 }
-                FromBroker::Reply { .. } | FromBroker::Event(_) => {}
+                FromBroker::Reply { .. } | FromBroker::Event(_) | FromBroker::Channel { .. } => {}
             }
         }
     }
@@ -96,6 +96,7 @@ fn fuzz_wire() {
         base: fs::Base::Parent(tid),
         fate: fs::Fate::StayOpen { name: Some("name".into()) },
         serializable: false,
+        self_contained: false,
         undoable: true,
     });
     let frames = [
@@ -116,6 +117,7 @@ fn fuzz_wire() {
         (0, ToBroker::Response { id: 1, body: wire::encode(&Ok::<_, Failure>(tid)).into() }),
         (2, ask(fs::NAME, Some(tid), wire::encode(&attach))),
         (2, ask("toy", Some(tid), Vec::new())),
+        (2, ToBroker::Channel { id: 3, service: fs::NAME.into(), tid }),
         (4, ToBroker::Processes { id: 1 }),
         (0, ToBroker::Order(Order::Seal { tid })),
         (0, notify(Notice::Prepare)),

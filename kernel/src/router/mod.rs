@@ -16,7 +16,7 @@ use libtx::services::Counters;
 use libtx::wire::{self, Event, FromBroker, ToBroker};
 use libtx::{Endpoint, Failure, Refusal, Tid};
 
-use self::requests::Call;
+use self::requests::{Call, Wish};
 use self::services::Service;
 use self::transactions::Transaction;
 use crate::load::Load;
@@ -43,7 +43,7 @@ pub enum Action<D> {
 /// How much the node has to do, which decides when it may exit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
-    /// A client is connected or a transaction is open.
+    /// A client is connected, a transaction is open, or a server holds it up.
     Wanted,
     /// Only the node's own servers are at work.
     Busy,
@@ -83,6 +83,8 @@ struct Peer {
     /// For each notice that it has to answer, oldest first, the manager that sent it.
     notices: HashMap<Tid, VecDeque<Endpoint>>,
     notice_count: usize,
+    /// It wants the node to stay up.
+    holds: bool,
 }
 
 impl<D> Router<D> {
@@ -104,6 +106,11 @@ impl<D> Router<D> {
         }
     }
 
+    /// Reserves one more name, whose server is started only when it is first asked for something.
+    pub fn add_dormant(&mut self, name: &str) {
+        self.services.insert(name.into(), Service::dormant());
+    }
+
     pub fn next_action(&mut self) -> Option<Action<D>> {
         self.actions.pop_front()
     }
@@ -120,6 +127,7 @@ impl<D> Router<D> {
             owed: BTreeMap::new(),
             notices: HashMap::new(),
             notice_count: 0,
+            holds: false,
         };
         let endpoint = Endpoint(self.last_endpoint);
         self.peers.insert(endpoint, peer);
@@ -152,13 +160,17 @@ impl<D> Router<D> {
     }
 
     pub fn activity(&self) -> Activity {
-        if self.clients > 0 || !self.transactions.is_empty() {
+        if self.clients > 0 || !self.transactions.is_empty() || self.is_held() {
             Activity::Wanted
         } else if self.is_busy() {
             Activity::Busy
         } else {
             Activity::Idle
         }
+    }
+
+    fn is_held(&self) -> bool {
+        self.peers.values().any(|peer| peer.holds)
     }
 
     fn is_busy(&self) -> bool {
@@ -177,7 +189,10 @@ impl<D> Router<D> {
             ToBroker::Ready => self.ready(from)?,
             ToBroker::Broken { reason } => self.broken(from, reason)?,
             ToBroker::Request { id, service, tid, body } => {
-                self.request(from, id, &service, tid, body.into_vec(), descriptors);
+                self.request(from, id, &service, Wish::Answer(tid, body.into_vec()), descriptors);
+            }
+            ToBroker::Channel { id, service, tid } => {
+                self.request(from, id, &service, Wish::Channel(tid), Vec::new())
             }
             ToBroker::Response { id, body } => {
                 self.response(from, id, body.into_vec(), descriptors)?;
@@ -189,9 +204,13 @@ impl<D> Router<D> {
                 let body = wire::encode(&Ok::<_, Failure>(self.counters()));
                 self.reply(from, id, Ok(body), Vec::new());
             }
+            ToBroker::Hold(holds) => self.peer(from).holds = holds,
             ToBroker::Stop => self.actions.push_back(Action::Stop),
             ToBroker::StopIfIdle { id } => {
-                let idle = self.clients == 1 && self.transactions.is_empty() && !self.is_busy();
+                let idle = self.clients == 1
+                    && self.transactions.is_empty()
+                    && !self.is_busy()
+                    && !self.is_held();
                 self.reply(from, id, Ok(wire::encode(&Ok::<_, Failure>(idle))), Vec::new());
                 self.actions.extend(idle.then_some(Action::Stop));
             }

@@ -18,10 +18,24 @@ pub struct Call {
 /// A request that its server has not been sent yet.
 pub struct Queued<D> {
     pub call: Call,
-    pub tid: Option<Tid>,
+    pub wish: Wish,
     sender: Sender,
-    body: Vec<u8>,
     descriptors: Vec<D>,
+}
+
+/// What a request asks of its server.
+pub enum Wish {
+    Answer(Option<Tid>, Vec<u8>),
+    Channel(Tid),
+}
+
+impl Wish {
+    pub fn tid(&self) -> Option<Tid> {
+        match *self {
+            Self::Answer(tid, _) => tid,
+            Self::Channel(tid) => Some(tid),
+        }
+    }
 }
 
 impl<D> Router<D> {
@@ -30,25 +44,25 @@ impl<D> Router<D> {
         from: Endpoint,
         id: u64,
         name: &str,
-        tid: Option<Tid>,
-        body: Vec<u8>,
+        wish: Wish,
         descriptors: Vec<D>,
     ) {
-        let call = self.call(from, id, Load::of_message(body.len(), descriptors.len()));
-        if let Err(refusal) = self.check(call, name, tid) {
+        let bytes = if let Wish::Answer(_, body) = &wish { body.len() } else { 0 };
+        let call = self.call(from, id, Load::of_message(bytes, descriptors.len()));
+        if let Err(refusal) = self.check(call, name, wish.tid()) {
             return self.refuse(from, id, refusal);
         }
         self.charge(call);
         let peer = self.peer(from);
         let sender = Sender { endpoint: from, pid: peer.pid, service: peer.service.clone() };
-        let request = Queued { call, tid, sender, body, descriptors };
+        let request = Queued { call, wish, sender, descriptors };
         let service = self.service(name);
         service.owed += call.load;
         match service.ready_endpoint() {
             Some(server) => self.deliver(name, server, request),
             None => {
                 service.queue.push(request);
-                self.start_if_given_up(name);
+                self.start_if_absent(name);
             }
         }
     }
@@ -96,16 +110,23 @@ impl<D> Router<D> {
     }
 
     pub(super) fn deliver(&mut self, name: &str, server: Endpoint, request: Queued<D>) {
-        let Queued { call, tid, sender, body, descriptors } = request;
-        if let Some(tid) = tid
-            && let Err(refusal) = self.join(tid, call.from, name, server)
-        {
+        let Queued { call, wish, sender, descriptors } = request;
+        let joined = match wish {
+            Wish::Answer(None, _) => Ok(()),
+            Wish::Answer(Some(tid), _) => self.join(tid, call.from, name, server),
+            Wish::Channel(tid) => self.grant_channel(tid, call.from, name, server),
+        };
+        if let Err(refusal) = joined {
             return self.fail(name, call, refusal);
         }
         self.last_request += 1;
         let id = self.last_request;
         self.peer(server).owed.insert(id, call);
-        self.send(server, FromBroker::Request { id, sender, tid, body: body.into() }, descriptors);
+        let frame = match wish {
+            Wish::Answer(tid, body) => FromBroker::Request { id, sender, tid, body: body.into() },
+            Wish::Channel(tid) => FromBroker::Channel { id, sender, tid },
+        };
+        self.send(server, frame, descriptors);
     }
 
     pub(super) fn response(

@@ -36,6 +36,8 @@ enum Supervision {
     Started,
     /// It has no process until it is next asked for something.
     GivenUp,
+    /// The same, and it has never had one.
+    Dormant,
 }
 
 #[derive(Clone, Copy)]
@@ -48,6 +50,10 @@ struct Server {
 impl<D> Service<D> {
     pub fn supervised() -> Self {
         Self { supervision: Some(Supervision::Starting { failures: 0 }), ..Self::unsupervised() }
+    }
+
+    pub fn dormant() -> Self {
+        Self { supervision: Some(Supervision::Dormant), ..Self::unsupervised() }
     }
 
     fn unsupervised() -> Self {
@@ -77,7 +83,8 @@ impl<D> Service<D> {
     }
 
     fn is_about_to_register(&self) -> bool {
-        self.server.is_none() && self.supervision != Some(Supervision::GivenUp)
+        self.server.is_none()
+            && !matches!(self.supervision, Some(Supervision::GivenUp | Supervision::Dormant))
     }
 }
 
@@ -102,14 +109,20 @@ impl<D> Router<D> {
         self.list_processes_if_whole();
     }
 
-    pub(super) fn start_if_given_up(&mut self, name: &str) {
-        if self.service(name).supervision == Some(Supervision::GivenUp) {
-            self.restart(name, 0);
+    pub(super) fn start_if_absent(&mut self, name: &str) {
+        match self.service(name).supervision {
+            Some(Supervision::GivenUp) => self.restart(name, 0),
+            Some(Supervision::Dormant) => self.start(name, 0),
+            _ => {}
         }
     }
 
     fn restart(&mut self, name: &str, failures: u32) {
         self.restarts += 1;
+        self.start(name, failures);
+    }
+
+    fn start(&mut self, name: &str, failures: u32) {
         self.service(name).supervision = Some(Supervision::Starting { failures });
         self.actions.push_back(Action::Start(name.into()));
     }

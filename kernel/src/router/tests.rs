@@ -47,7 +47,7 @@ impl Bench {
         let actions = std::iter::from_fn(|| self.router.next_action());
         let see = |action| match action {
             Action::Send { to, frame, .. } => match frame {
-                FromBroker::Request { .. } => Request(to),
+                FromBroker::Request { .. } | FromBroker::Channel { .. } => Request(to),
                 FromBroker::Reply { result: Ok(_), .. } => Reply(to),
                 FromBroker::Reply { result: Err(refusal), .. } => Refused(to, refusal),
                 FromBroker::Event(Event::Report(report)) => Reported(report),

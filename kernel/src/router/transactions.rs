@@ -1,7 +1,7 @@
 //! Who takes part in each open transaction, who may still reach whom under it, and the traffic
 //! between the transaction manager and the participants.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::mem;
 
 use libtx::services::tm;
@@ -21,6 +21,8 @@ pub struct Transaction {
     participants: HashSet<Endpoint>,
     /// Those of them that keep state, by name.
     members: BTreeMap<String, Member>,
+    /// The servers that have been granted channels under it, while it is open.
+    channels: BTreeSet<Endpoint>,
     reported_late: bool,
 }
 
@@ -80,6 +82,30 @@ impl<D> Router<D> {
         }
     }
 
+    /// What passes through a channel is not seen here, so there are none once the rules tighten.
+    pub(super) fn grant_channel(
+        &mut self,
+        tid: Tid,
+        sender: Endpoint,
+        name: &str,
+        server: Endpoint,
+    ) -> Result<(), Refusal> {
+        self.check_participant(tid, sender)?;
+        if self.transactions[&tid].phase != Phase::Open {
+            return Err(Refusal::TooLate(tid));
+        }
+        self.join(tid, sender, name, server)?;
+        self.transactions.entry(tid).and_modify(|open| _ = open.channels.insert(server));
+        Ok(())
+    }
+
+    fn revoke_channels(&mut self, tid: Tid) {
+        let servers = self.transactions.get_mut(&tid).map(|open| mem::take(&mut open.channels));
+        for server in servers.into_iter().flatten() {
+            self.tell(server, Event::ChannelsRevoked { tid });
+        }
+    }
+
     /// Once is enough to abort it, and a sender must not be able to flood the manager.
     fn report_late(&mut self, tid: Tid, name: &str) {
         let transaction = self.transactions.get_mut(&tid);
@@ -91,6 +117,13 @@ impl<D> Router<D> {
     pub(super) fn order(&mut self, from: Endpoint, order: Order) -> Result<(), Offence> {
         if self.manager() != Some(from) {
             return Err("gave an order, which only the transaction manager may");
+        }
+        if let Order::Seal { tid }
+        | Order::Revoke { tid, .. }
+        | Order::Notify { tid, .. }
+        | Order::Close { tid } = order
+        {
+            self.revoke_channels(tid);
         }
         match order {
             Order::Open { tid, owner } => self.open(tid, owner),
@@ -120,6 +153,7 @@ impl<D> Router<D> {
             phase: Phase::Open,
             participants: HashSet::new(),
             members: BTreeMap::new(),
+            channels: BTreeSet::new(),
             reported_late: false,
         });
         if !self.peers.contains_key(&owner) {
@@ -147,7 +181,8 @@ impl<D> Router<D> {
         let mut missing = Vec::new();
         for (name, service) in &mut self.services {
             if service.class() != Some(Class::NoState) {
-                let requests = service.queue.extract_if(.., |request| request.tid == Some(tid));
+                let requests =
+                    service.queue.extract_if(.., |request| request.wish.tid() == Some(tid));
                 missing.extend(requests.map(|request| (name.clone(), request.call)));
             }
         }

@@ -6,7 +6,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use super::Counters;
 use crate::{Connection, Error, Failure, Refusal, Result, Tid, bulk, wire};
@@ -17,11 +19,28 @@ pub const NAME: &str = "fs";
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Attach(Attachment),
+    Overlay(Attachment),
     Mount {
         attachment: Attachment,
         directory: OsString,
         mount_point: OsString,
     },
+    Relay {
+        slot: usize,
+        remote: Option<Remote>,
+        mount_point: Option<OsString>,
+    },
+    Admit {
+        visit: Visit,
+        is_trusted: bool,
+        mount: Option<Attachment>,
+    },
+    Park {
+        idle: Duration,
+        max_bytes: usize,
+    },
+    /// What was parked comes as a [`bulk`] descriptor.
+    Unpark,
     /// With `partly`, the paths come as a [`bulk`] descriptor.
     Adopt {
         kept: Tid,
@@ -52,6 +71,12 @@ pub enum Request {
     Kept,
     Recovered,
     Settled,
+    Terms {
+        tid: Tid,
+    },
+    HasBegun {
+        tid: Tid,
+    },
     Counters,
     MovedDirectories {
         tid: Tid,
@@ -85,6 +110,9 @@ pub struct Attachment {
     pub serializable: bool,
     /// Whether the commit is recorded so that it can be undone.
     pub undoable: bool,
+    /// Whether all programs that use the views end with the transaction, as a shell does not. The
+    /// kernel may then write new files by itself, which it cannot be stopped from.
+    pub self_contained: bool,
 }
 
 /// What the views lie over. Over another transaction, each volume must have the path of one of that
@@ -121,6 +149,46 @@ pub struct Volume {
     /// Which of the FUSE descriptors shows it. Volumes with one `device` must share one, so that
     /// the kernel sees a file that they share as one file.
     pub channel: usize,
+}
+
+/// A directory that a peer exports.
+#[doc(hidden)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Remote {
+    pub peer: String,
+    pub directory: OsString,
+}
+
+/// The terms on which programs use a [`Remote`].
+#[doc(hidden)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Visit {
+    /// Their user and group. `None` for root, who can be shown all others too.
+    pub ids: Option<(u32, u32)>,
+    pub lock_wait: Duration,
+    pub undoable: bool,
+    /// As for [`mount`].
+    pub is_mount: bool,
+}
+
+/// Where the caller is to find the directories for an overlayfs of each volume.
+#[doc(hidden)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Layers {
+    pub directory: OsString,
+    /// Whether overlayfs is to keep its marks in trusted attributes, and not in the user's.
+    pub is_trusted: bool,
+}
+
+impl Layers {
+    pub fn upper(volume: usize) -> String {
+        format!("upper-{volume}")
+    }
+
+    /// What overlayfs calls the work directory.
+    pub fn scratch(volume: usize) -> String {
+        format!("scratch-{volume}")
+    }
 }
 
 /// Work that is on disk, with no process: a transaction that was left open, or whose commit was
@@ -233,8 +301,24 @@ pub fn attach(
     attachment: Attachment,
     channels: &[BorrowedFd],
 ) -> Result<()> {
+    ask_for_views(connection, tid, attachment, Request::Attach, channels)
+}
+
+/// Makes the layers for an overlay view of `tid`, which the caller mounts.
+#[doc(hidden)]
+pub fn overlay(connection: &Connection, tid: Tid, attachment: Attachment) -> Result<Layers> {
+    ask_for_views(connection, tid, attachment, Request::Overlay, &[])
+}
+
+fn ask_for_views<R: DeserializeOwned>(
+    connection: &Connection,
+    tid: Tid,
+    attachment: Attachment,
+    request: fn(Attachment) -> Request,
+    channels: &[BorrowedFd],
+) -> Result<R> {
     let volumes = attachment.volumes.len();
-    match connection.send(NAME, Some(tid), &Request::Attach(attachment), channels) {
+    match connection.send(NAME, Some(tid), &request(attachment), channels) {
         Err(Error::Refused(refusal @ Refusal::TooLarge)) => {
             Err(Error::Failed(Failure::mistake(format!(
                 "cannot name {volumes} volumes, as {refusal}: cover a directory that holds them instead"
@@ -257,6 +341,51 @@ pub fn mount(
     let request =
         Request::Mount { attachment, directory: directory.into(), mount_point: mount_point.into() };
     connection.send(NAME, Some(tid), &request, &[channel])?.wait()
+}
+
+/// Shows a peer's directory on `channel`, for a transaction that has been [attached](attach). The root
+/// holds it under [a name](crate::mounts::remote_name) that has `slot`, or with a `mount_point` is it.
+/// Without `remote`, it is the one that the parent has in that slot.
+#[doc(hidden)]
+pub fn relay(
+    connection: &Connection,
+    tid: Tid,
+    (slot, remote): (usize, Option<Remote>),
+    mount_point: Option<&Path>,
+    channel: BorrowedFd,
+) -> Result<()> {
+    let request = Request::Relay { slot, remote, mount_point: mount_point.map(Into::into) };
+    connection.send(NAME, Some(tid), &request, &[channel])?.wait()
+}
+
+/// The other end of a [`relay`]: serves the first volume of `tid` on `line`. A `mount` has not been
+/// attached. Unless the peer `is_trusted` with the account, it can make no file that has privileges.
+#[doc(hidden)]
+pub fn admit(
+    connection: &Connection,
+    tid: Tid,
+    (visit, is_trusted): (Visit, bool),
+    mount: Option<Attachment>,
+    line: BorrowedFd,
+) -> Result<()> {
+    connection.send(NAME, Some(tid), &Request::Admit { visit, is_trusted, mount }, &[line])?.wait()
+}
+
+/// All that `tid` has seen, if it has only read, and not at all for `idle`. It must then be aborted.
+#[doc(hidden)]
+pub fn park(
+    connection: &Connection,
+    tid: Tid,
+    idle: Duration,
+    max_bytes: usize,
+) -> Result<Option<ByteBuf>> {
+    bulk::wait(connection.send(NAME, Some(tid), &Request::Park { idle, max_bytes }, &[])?)
+}
+
+/// Has `tid`, which has just been attached, go on from where this server [parked](park) another.
+#[doc(hidden)]
+pub fn unpark(connection: &Connection, tid: Tid, parked: &[u8]) -> Result<()> {
+    connection.send(NAME, Some(tid), &Request::Unpark, &[bulk::pack(parked)?.as_fd()])?.wait()
 }
 
 /// Makes the kept work `kept` the work of `tid`. It stays kept unless `tid` commits.
@@ -311,7 +440,7 @@ pub fn changes(connection: &Connection, tid: Tid) -> Result<Vec<Change>> {
     bulk::wait(connection.send(NAME, None, &Request::Changes { tid }, &[])?)
 }
 
-/// The new paths of the existing directories that a running transaction has renamed.
+/// The new paths of the existing directories that a running transaction has renamed or given away.
 #[doc(hidden)]
 pub fn moved_directories(connection: &Connection, tid: Tid) -> Result<Vec<OsString>> {
     bulk::wait(connection.send(NAME, None, &Request::MovedDirectories { tid }, &[])?)
@@ -326,7 +455,8 @@ pub fn kept(connection: &Connection) -> Result<Vec<Kept>> {
     bulk::wait(connection.send(NAME, None, &Request::Kept, &[])?)
 }
 
-/// Waits until the server has dealt with each transaction that it found in the log at its start.
+/// Waits until the server has dealt with each transaction that it found in the log at its start,
+/// except those that are in doubt.
 pub fn recovered(connection: &Connection) -> Result<()> {
     connection.call(NAME, None, &Request::Recovered)
 }
@@ -334,6 +464,18 @@ pub fn recovered(connection: &Connection) -> Result<()> {
 /// As [`recovered`], and also waits for each transaction that it has been asked to prepare.
 pub fn settled(connection: &Connection) -> Result<()> {
     connection.call(NAME, None, &Request::Settled)
+}
+
+/// What `tid` has asked for, if it is running and has views.
+#[doc(hidden)]
+pub fn terms(connection: &Connection, tid: Tid) -> Result<Option<Attachment>> {
+    bulk::wait(connection.send(NAME, None, &Request::Terms { tid }, &[])?)
+}
+
+/// Whether part of a prepared transaction may have reached its volumes.
+#[doc(hidden)]
+pub fn has_begun(connection: &Connection, tid: Tid) -> Result<bool> {
+    connection.call(NAME, None, &Request::HasBegun { tid })
 }
 
 pub fn counters(connection: &Connection) -> Result<Counters> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+pub mod cm;
 pub mod fs;
 pub mod history;
 pub mod lm;

@@ -1,6 +1,6 @@
 //! The task master's interface.
 
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +11,10 @@ pub const NAME: &str = "taskmaster";
 /// The process that [`relay`] starts is `txn node relay`.
 #[doc(hidden)]
 pub const RELAY: &str = "relay";
+
+/// How many descriptors [`vacant`] takes.
+#[doc(hidden)]
+pub const MAX_REMAINS: usize = 4;
 
 #[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
@@ -40,9 +44,13 @@ pub fn watch(
     connection.send(NAME, Some(tid), &Request::Watch, &descriptors)
 }
 
-/// Says that every process of `tid` has exited, which saves a search for them. It does not wait.
-pub fn vacant(connection: &Connection, tid: Tid) -> Result<()> {
-    connection.send::<()>(NAME, Some(tid), &Request::Vacant, &[]).map(drop)
+/// Says that every process of `tid` has exited, which saves a search for them.
+///
+/// `remains` may have the roots of its views. To close the last has the kernel drop all that it has
+/// cached of one, which the task master then does while nobody waits.
+pub fn vacant(connection: &Connection, tid: Tid, remains: Vec<OwnedFd>) -> Result<Pending<()>> {
+    let lent: Vec<_> = remains.iter().map(AsFd::as_fd).collect();
+    connection.send(NAME, Some(tid), &Request::Vacant, &lent)
 }
 
 /// Ends the processes of `tid` now, as its commit would, and waits until they have gone.

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::Counters;
-use crate::{Connection, Failure, Outcome, Result, Tid, bulk};
+use crate::{Connection, Failure, Outcome, Pending, Result, Tid, Vote, bulk};
 
 pub const NAME: &str = "tm";
 
@@ -35,6 +35,16 @@ pub enum Request {
     List,
     Counters,
     Parent,
+    Prepare { tid: Tid, superior: Superior },
+    Decide { tid: Tid, key: String, commit: bool },
+}
+
+/// The peer that decides the outcome of a transaction which is a branch of one of its own.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Superior {
+    pub name: String,
+    /// Its public key, in hexadecimal.
+    pub key: String,
 }
 
 /// A transaction that has not finished.
@@ -47,6 +57,10 @@ pub struct Summary {
     pub began: SystemTime,
     pub owner_pid: Option<i32>,
     pub participants: Vec<String>,
+    /// Those of them that have voted [`Vote::Recoverable`].
+    pub writers: Vec<String>,
+    /// Once it has been asked to prepare for a peer.
+    pub superior: Option<Superior>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +72,8 @@ pub enum State {
     Aborting,
     /// Decided, but a server could not carry out its part.
     Unfinished(Failure),
+    /// It has prepared, and only its [`Superior`] can say how it ends.
+    InDoubt,
 }
 
 pub(crate) fn begin(connection: &Connection, parent: Option<Tid>, label: String) -> Result<Tid> {
@@ -65,8 +81,19 @@ pub(crate) fn begin(connection: &Connection, parent: Option<Tid>, label: String)
 }
 
 /// Only the owner may commit. A transaction that the manager does not know is presumed aborted.
-pub(crate) fn commit(connection: &Connection, tid: Tid) -> Result<Outcome> {
-    connection.call(NAME, None, &Request::Commit { tid })
+pub(crate) fn commit(connection: &Connection, tid: Tid) -> Result<Pending<Outcome>> {
+    connection.send(NAME, None, &Request::Commit { tid }, &[])
+}
+
+pub(crate) fn prepare(connection: &Connection, tid: Tid, superior: Superior) -> Result<Vote> {
+    connection.call(NAME, None, &Request::Prepare { tid, superior })
+}
+
+/// Passes on the word of the superior who has `key`, and waits for the outcome. Only the communication
+/// manager may. A transaction that is not known, or is another's, counts as aborted.
+#[doc(hidden)]
+pub fn decide(connection: &Connection, tid: Tid, key: &str, commit: bool) -> Result<Outcome> {
+    connection.call(NAME, None, &Request::Decide { tid, key: key.into(), commit })
 }
 
 /// Aborts any transaction that is not decided, and waits for its outcome, which is a commit if it

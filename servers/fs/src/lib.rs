@@ -9,8 +9,10 @@ mod disk;
 mod extents;
 mod format;
 mod fuse;
+mod gate;
 mod history;
 mod locks;
+mod overlay;
 mod peers;
 mod progress;
 mod readers;
@@ -33,6 +35,7 @@ use libtx::{Class, Connection, Failure, Tid};
 use parking_lot::RwLock;
 
 use disk::{Clock, FileId};
+use gate::Gate;
 use locks::Locks;
 use locks::advisory::Advisory;
 use peers::Peers;
@@ -51,8 +54,7 @@ struct Shared {
     locks: Locks,
     advisory: Advisory,
     readers: Arc<Readers>,
-    /// Held for writing while a commit changes a volume, and for reading by whoever looks at one.
-    gate: RwLock<()>,
+    gate: Gate,
     counters: Counters,
     progress: progress::Meters,
     next_number: AtomicU64,

@@ -110,6 +110,18 @@ impl Version {
         self.within(offset..u64::MAX).nth(count).map(|(_, part)| part.end)
     }
 
+    /// Whether reading `range` is likely to wait for a disk or a server.
+    pub fn is_cold(&self, range: Range<u64>) -> bool {
+        self.within(range).last().is_some_and(|(reader, part)| reader.file.is_cold_at(part.end - 1))
+    }
+
+    /// Gets `range` into the kernel's cache. What goes wrong shows when it is read in earnest.
+    pub fn warm(&self, range: Range<u64>) {
+        for (reader, part) in self.within(range) {
+            reader.file.read_at(&mut vec![0; (part.end - part.start) as usize], part.start).ok();
+        }
+    }
+
     pub fn first_file(&self) -> Option<&Handle> {
         self.0.first().map(|(reader, _)| &reader.file)
     }

@@ -12,6 +12,7 @@ use crate::changes::Root;
 use crate::commit::kept;
 use crate::disk::{Errno, FileId};
 use crate::fuse::Session;
+use crate::gate::Reach;
 use crate::state::Work;
 use crate::view::View;
 use crate::volume::{self, Volume};
@@ -58,7 +59,7 @@ impl Shelf {
             return Ok(session);
         }
         let (shared, state) = (self.shared.clone(), &self.shared.state);
-        let steady = self.shared.gate.read();
+        let steady = self.shared.gate.look(&Reach::Everything);
         let mut changes = kept::load(state, tid)?;
         kept::rebase(&mut changes, false)?;
         let open = |path: &Path| match Volume::open(path) {

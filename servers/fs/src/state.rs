@@ -51,7 +51,7 @@ impl State {
     }
 }
 
-fn private_directory(parent: &Path, name: &str) -> disk::Result<Handle> {
+pub fn private_directory(parent: &Path, name: &str) -> disk::Result<Handle> {
     match Handle::open_directory(&parent.join(name)) {
         Err(Errno::NOENT) => {
             Handle::open_directory(parent)?.create_directory(name.as_bytes(), 0o700)
@@ -118,6 +118,11 @@ impl Work {
 /// The name of the file that holds a node's staged bytes.
 pub fn staged_name(node: NodeId) -> Vec<u8> {
     format!("data-{}", node.0).into_bytes()
+}
+
+/// The name under which a new directory waits, with all that it holds, for its own.
+pub fn built_name(node: NodeId) -> Vec<u8> {
+    format!("tree-{}", node.0).into_bytes()
 }
 
 /// The inverse of [`staged_name`].

@@ -29,8 +29,9 @@ impl Volume {
         match Self::open(path) {
             Ok(volume) if volume.stat.id() == id && path.is_absolute() => Ok(volume),
             Ok(_) | Err(disk::Errno::NOENT) => Err(Failure::mistake(format!(
-                "the node does not find the same directory at {}, as it was started in another \
-                 mount namespace: run `txn stop`, or set TXN_HOME to use a node of its own here",
+                "the node does not find the same directory at {}: unless that has been replaced, the node \
+                 was started in another mount namespace: run `txn stop`, or set TXN_HOME to use a node of \
+                 its own here",
                 show_path(path)
             ))),
             Err(errno) => Err(disk::failure("open", path, errno)),
@@ -50,20 +51,19 @@ pub fn find(path: &Path, wanted: Identity, force: bool) -> Result<Option<(Stat, 
     let find = || {
         let root = Handle::open_directory(path)?;
         let stat = root.stat()?;
-        let is_direct = || {
-            let below_top = path.as_os_str().as_bytes().get(1..).unwrap_or_default();
-            let direct = Handle::open_directory(Path::new("/"))?.stat_at(below_top)?;
-            Ok::<_, disk::Errno>(
-                direct
-                    .is_some_and(|at| at.identity.kind == Kind::Directory && at.id() == stat.id()),
-            )
-        };
-        Ok((stat.identity == wanted || (force && is_direct()?)).then_some((stat, root)))
+        Ok((stat.identity == wanted || (force && is_direct(path, &stat)?)).then_some((stat, root)))
     };
     match find() {
         Err(disk::Errno::NOENT | disk::Errno::NOTDIR | disk::Errno::LOOP) => Ok(None),
         found => found.map_err(|errno| disk::failure("open", path, errno)),
     }
+}
+
+/// Whether `path` leads to `directory` with no symbolic link on the way.
+pub fn is_direct(path: &Path, directory: &Stat) -> disk::Result<bool> {
+    let below_top = path.as_os_str().as_bytes().get(1..).unwrap_or_default();
+    let direct = Handle::open_directory(Path::new("/"))?.stat_at(below_top)?;
+    Ok(direct.is_some_and(|at| at.identity.kind == Kind::Directory && at.id() == directory.id()))
 }
 
 /// What to say when [`find`] finds nothing.

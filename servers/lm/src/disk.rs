@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use crate::ring::Ring;
+use libtx::ring::Ring;
 
 /// A flat directory of files. Until it is synced, a write may be lost, torn between sectors or
 /// overtaken by a later one, and a change of name may be lost. A torn write harms no byte that it

@@ -3,33 +3,36 @@
 //! One thread takes requests in the order in which they came. So whatever a server sent before it
 //! died is in the log, or never will be, by the time that its successor reads.
 
+mod company;
 mod disk;
 mod error;
 mod format;
 mod index;
 mod log;
 mod recovery;
-mod ring;
 #[cfg(test)]
 mod tests;
 mod witness;
 
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::{env, process};
+use std::process;
+use std::time::Instant;
 
+use libtx::ring::Ring;
 use libtx::services::lm::{self, Durability};
 use libtx::wire::ToBroker;
-use libtx::{Class, Connection, Failure, Incoming, Request, bulk, pause};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use libtx::{Class, Connection, Failure, Incoming, Request, Tid, bulk, pause};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use rustix::rand::{GetRandomFlags, getrandom};
 
+use crate::company::Company;
 use crate::disk::Directory;
 pub use crate::error::REMEDY;
 use crate::error::{Error, Result};
 use crate::format::Key;
-use crate::log::Log;
-use crate::ring::Ring;
+use crate::log::{Data, Log};
 use crate::witness::{Witness, WitnessFile};
 
 /// The log's names in the state directory, in the order in which to take them away.
@@ -58,7 +61,8 @@ pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
                 }
             }
             let mut socket = [PollFd::new(connection.as_fd(), PollFlags::POLLIN)];
-            if poll(&mut socket, PollTimeout::ZERO) != Ok(1) {
+            let patience = server.company.patience(Instant::now());
+            if ppoll(&mut socket, Some(patience.into()), None) != Ok(1) {
                 break;
             }
         }
@@ -73,14 +77,14 @@ struct Server {
     uses_ring: bool,
     /// Requests that are written, and wait for the next sync.
     forced: Vec<Request>,
+    company: Company,
     forces: u64,
     appends: u64,
 }
 
 impl Server {
     fn open(home: &Path, directory: &Path) -> Result<Self> {
-        let wanted = env::var_os("TXN_IO_URING").is_none_or(|value| value != "0");
-        let ring = wanted.then(Ring::new).flatten();
+        let ring = Ring::if_wanted();
         let uses_ring = ring.is_some();
         let mut seed = [0; 8];
         getrandom(&mut seed, GetRandomFlags::empty()).map_err(std::io::Error::from)?;
@@ -89,7 +93,16 @@ impl Server {
         let mut witness = WitnessFile::open(home)?;
         witness.note(log.witness())?;
         let directory = directory.into();
-        Ok(Self { directory, log, witness, uses_ring, forced: Vec::new(), forces: 0, appends: 0 })
+        Ok(Self {
+            directory,
+            log,
+            witness,
+            uses_ring,
+            forced: Vec::new(),
+            company: Company::default(),
+            forces: 0,
+            appends: 0,
+        })
     }
 
     fn take(&mut self, mut request: Request) {
@@ -106,18 +119,21 @@ impl Server {
                 "only a server may use the log: register a service name first",
             )),
             (Ok(lm::Request::Append { tid, data, durability }), Some(service)) => {
-                let data = match data {
-                    Some(data) => Ok(data.into_vec()),
-                    None => bulk::unpack(request.take_descriptors()).map_err(Failure::from),
+                let key = Key { service, tid };
+                let result = match data {
+                    Some(data) => self.with_log(|log| log.append(key, &data)),
+                    None => bulk::Packed::open(request.take_descriptors())
+                        .map_err(Failure::from)
+                        .and_then(|data| self.with_log(|log| log.append(key, data))),
                 };
-                let result = data
-                    .and_then(|data| self.with_log(|log| log.append(Key { service, tid }, &data)));
                 self.appends += u64::from(result.is_ok());
-                self.answer(request, result, durability);
+                self.company.appended(tid, Instant::now());
+                self.answer(request, tid, result, durability);
             }
             (Ok(lm::Request::Release { tid, durability }), Some(service)) => {
                 let result = self.with_log(|log| log.release(Key { service, tid }));
-                self.answer(request, result, durability);
+                self.company.released(tid);
+                self.answer(request, tid, result, durability);
             }
             (Ok(lm::Request::Read), Some(service)) => {
                 self.force();
@@ -127,9 +143,12 @@ impl Server {
         }
     }
 
-    fn answer(&mut self, request: Request, result: Response<()>, durability: Durability) {
+    fn answer(&mut self, request: Request, tid: Tid, result: Response<()>, durability: Durability) {
         match (result, durability) {
-            (Ok(()), Durability::Forced) => self.forced.push(request),
+            (Ok(()), Durability::Forced) => {
+                self.company.waits(tid, Instant::now());
+                self.forced.push(request);
+            }
             (result, _) => request.respond(result),
         }
     }
@@ -138,7 +157,9 @@ impl Server {
     fn force(&mut self) {
         if !self.forced.is_empty() {
             pause::point("lm-written");
+            let start = Instant::now();
             let synced = self.log.sync().unwrap_or_else(|error| self.stop(&error));
+            self.company.synced(start.elapsed());
             self.forces += u64::from(synced);
             self.forced.drain(..).for_each(|request| request.respond(Ok(())));
         }
@@ -162,6 +183,16 @@ impl Server {
     fn stop(&self, error: &Error) -> ! {
         libtx::text::report("lm", error.explain(&self.directory));
         process::exit(1)
+    }
+}
+
+impl Data for bulk::Packed {
+    fn length(&self) -> usize {
+        self.length
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: usize) -> std::io::Result<()> {
+        self.file.read_exact_at(buffer, offset as u64)
     }
 }
 

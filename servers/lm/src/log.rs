@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
 
 use crc32c::crc32c;
 use libtx::services::Counters;
@@ -23,6 +24,23 @@ const SPARE_SUFFIX: &str = ".spare";
 /// What a segment cannot give to entries: a header for the mark at its end, and one for the entry
 /// that it splits.
 const SLACK_BYTES: u64 = 2 * FRAME_HEADER_BYTES;
+
+/// The bytes of a record, which need not all be in memory.
+pub trait Data {
+    fn length(&self) -> usize;
+    fn read(&self, buffer: &mut [u8], offset: usize) -> io::Result<()>;
+}
+
+impl<T: AsRef<[u8]> + ?Sized> Data for &T {
+    fn length(&self) -> usize {
+        self.as_ref().len()
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: usize) -> io::Result<()> {
+        buffer.copy_from_slice(&self.as_ref()[offset..][..buffer.len()]);
+        Ok(())
+    }
+}
 
 pub struct Log<D> {
     disk: D,
@@ -95,9 +113,9 @@ impl<D: Disk> Log<D> {
         Ok(log)
     }
 
-    pub fn append(&mut self, key: Key, data: &[u8]) -> Result<()> {
+    pub fn append(&mut self, key: Key, data: impl Data) -> Result<()> {
         let release = if self.index.holds(&key) { 0 } else { frame_bytes(Head::bytes(&key)) };
-        self.make_room(frame_bytes(Head::bytes(&key) + data.len() as u64) + release)?;
+        self.make_room(frame_bytes(Head::bytes(&key) + data.length() as u64) + release)?;
         self.write_entry(Head { key, origin: Some(self.end) }, data)
     }
 
@@ -106,7 +124,7 @@ impl<D: Disk> Log<D> {
             return Ok(());
         }
         self.make_room(0)?;
-        self.write_entry(Head { key, origin: None }, &[])
+        self.write_entry(Head { key, origin: None }, b"")
     }
 
     /// Makes all that is written durable. Returns whether that took a sync.
@@ -282,9 +300,9 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    fn write_entry(&mut self, head: Head, data: &[u8]) -> Result<()> {
+    fn write_entry(&mut self, head: Head, data: impl Data) -> Result<()> {
         let (position, encoded) = (self.end, head.encode());
-        let (mut done, total) = (0, encoded.len() + data.len());
+        let (mut done, total) = (0, encoded.len() + data.length());
         self.index.apply(head, position, total as u64);
         while done < total {
             if self.free_bytes() <= SLACK_BYTES {
@@ -298,8 +316,10 @@ impl<D: Disk> Log<D> {
             }
             // The data can be large, so it is joined to its head a fragment at a time.
             let cut = encoded.len();
-            let of_data = &data[done.max(cut) - cut..end.max(cut) - cut];
-            let payload = [&encoded[done.min(cut)..end.min(cut)], of_data].concat();
+            let mut payload = encoded[done.min(cut)..end.min(cut)].to_vec();
+            let head_bytes = payload.len();
+            payload.resize(end - done, 0);
+            data.read(&mut payload[head_bytes..], done.max(cut) - cut)?;
             let segment = self.current();
             let frame = self.write_frame(segment, Kind::Fragment { first, last }, &payload)?;
             (self.end, self.previous) = (frame.end(), frame.checksum(segment.salt));

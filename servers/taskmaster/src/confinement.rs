@@ -73,6 +73,7 @@ impl Confinement {
             attach(&tree, path).map_err(cannot(path))?;
         }
         let volumes = plan.volumes.iter().map(|volume| Path::new(&volume.path));
+        let volumes = volumes.chain(plan.remote_points());
         let needed = self.needed.iter().chain([&plan.home]).chain(&directory);
         let needed: Vec<&Path> = needed.map(PathBuf::as_path).chain(volumes).collect();
         for private in PRIVATE_DIRECTORIES.iter().flat_map(fs::canonicalize) {

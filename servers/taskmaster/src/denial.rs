@@ -124,6 +124,20 @@ pub fn fuse_mount(errno: Errno) -> Error {
     denied("cannot mount a FUSE file system", &errno.into(), remedy)
 }
 
+pub(crate) fn overlay_mount(doing: &str, errno: Errno) -> Error {
+    let remedy = match errno {
+        Errno::NODEV => "the kernel lacks overlayfs: as root, run `modprobe overlay`",
+        Errno::NOSYS if is_filtered() => SECCOMP,
+        Errno::PERM => mounting(),
+        Errno::ACCESS => SECURITY_MODULE,
+        _ => {
+            "overlayfs needs TXN_HOME on a local file system with extended attributes, and `dmesg` \
+             may say more: move TXN_HOME, or leave out --view"
+        }
+    };
+    denied(doing, &errno.into(), remedy)
+}
+
 /// Why `fusermount3`, which needs to be setuid root, was not allowed to mount.
 pub fn setuid_helper() -> &'static str {
     if is_withheld(CapabilitySet::SYS_ADMIN) || is_filtered() {

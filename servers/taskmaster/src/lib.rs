@@ -8,6 +8,7 @@ pub mod confinement;
 pub mod denial;
 pub mod members;
 mod node_id;
+mod overlay;
 pub mod owner;
 mod procfs;
 mod server;

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use libtx::services::{taskmaster, tm};
 use libtx::{Class, Connection, Error, Failure, Request, Service, Tid, Timing, pause};
@@ -41,6 +41,7 @@ pub fn run(connection: &Connection, home: &Path) -> libtx::Result<()> {
         node_id: Mutex::new(node_id),
         tasks: Mutex::default(),
         at_work: RwLock::default(),
+        disposal: start_disposal().map_err(Error::io("cannot start a thread"))?,
     });
     let served = libtx::serve(connection, server.clone());
     let _alone = server.at_work.write();
@@ -59,6 +60,7 @@ struct Taskmaster {
     tasks: Mutex<HashMap<Tid, Vec<Task>>>,
     /// Read-locked while tasks that have left `tasks` are ended, so that exit waits for that.
     at_work: RwLock<()>,
+    disposal: mpsc::SyncSender<(Instant, Vec<OwnedFd>)>,
 }
 
 /// One namespace of a transaction, and where to say what was ended in it.
@@ -121,7 +123,14 @@ impl Taskmaster {
                 }
                 tasks.push(task);
             }
-            (taskmaster::Request::Vacant, Some(tid)) => drop(self.take(tid)),
+            (taskmaster::Request::Vacant, Some(tid)) => {
+                let mut remains = request.take_descriptors();
+                remains.truncate(taskmaster::MAX_REMAINS);
+                // With no room in the queue, they are closed here.
+                if !self.take(tid).is_empty() && !remains.is_empty() {
+                    self.disposal.try_send((Instant::now(), remains)).ok();
+                }
+            }
             (taskmaster::Request::Vacate, Some(tid)) => self.end(tid, Members::end_gently)?,
         }
         Ok(None)
@@ -153,6 +162,16 @@ impl Task {
         }
         Ok(())
     }
+}
+
+/// Closes what it is sent, once its sender has had time to close its own copies.
+fn start_disposal() -> io::Result<mpsc::SyncSender<(Instant, Vec<OwnedFd>)>> {
+    const DELAY: Duration = Duration::from_millis(2);
+    let (sender, queue) = mpsc::sync_channel::<(Instant, _)>(8);
+    let dispose =
+        |(sent, _remains): (Instant, _)| thread::sleep(DELAY.saturating_sub(sent.elapsed()));
+    thread::Builder::new().spawn(move || queue.into_iter().for_each(dispose))?;
+    Ok(sender)
 }
 
 /// The relay belongs to no transaction, and does not depend on this server.

@@ -8,11 +8,12 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::{env, io};
 
+use libtx::services::fs::Layers;
 use libtx::text::show_path;
 use libtx::{Error, Failure, Result, Tid, mounts};
 use nix::sched::{CloneFlags, unshare};
 use rustix::fs::CWD;
-use rustix::io::Errno;
+use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::mount::{
     FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags, MountPropagationFlags, MoveMountFlags,
     OpenTreeFlags, UnmountFlags, fsconfig_create, fsconfig_set_flag, fsconfig_set_string, fsmount,
@@ -21,18 +22,20 @@ use rustix::mount::{
 use rustix::process::{chroot, fchdir, getegid, geteuid};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 
-use crate::denial;
 use crate::volumes::{Content, Layer, Plan};
+use crate::{denial, overlay};
 
 /// The private mount namespace that this process has entered.
 pub struct Namespace {
     mapped_ids: Option<(u32, u32)>,
 }
 
-/// FUSE file systems that are not yet visible anywhere.
+/// File systems that are not yet visible anywhere.
 pub struct Views<'a> {
     plan: &'a Plan,
     roots: Vec<OwnedFd>,
+    /// Then each root is that of one volume. Otherwise it is that of a FUSE channel.
+    are_overlays: bool,
 }
 
 impl Namespace {
@@ -81,9 +84,22 @@ impl Namespace {
     /// makes every access hang instead of fail.
     pub fn mount<'a>(&self, plan: &'a Plan, tid: Tid) -> Result<(Views<'a>, Vec<OwnedFd>)> {
         let source = mounts::view_source(tid);
-        let mounted = (0..plan.channel_count).map(|_| self.mount_one(&source));
+        let mounted = (0..plan.channel_count + plan.remotes.len()).map(|_| self.mount_one(&source));
         let (roots, channels) = mounted.collect::<Result<_>>()?;
-        Ok((Views { plan, roots }, channels))
+        Ok((Views { plan, roots, are_overlays: false }, channels))
+    }
+
+    /// Makes an overlayfs for each volume instead, on the `layers` that the file server has made.
+    pub fn mount_overlays<'a>(
+        &self,
+        plan: &'a Plan,
+        tid: Tid,
+        layers: &Layers,
+    ) -> Result<Views<'a>> {
+        let source = mounts::view_source(tid);
+        let mount = |index| overlay::mount(plan, index, &source, layers, self.mapped_ids.is_some());
+        let roots = (0..plan.volumes.len()).map(mount).collect::<Result<_>>()?;
+        Ok(Views { plan, roots, are_overlays: true })
     }
 
     /// Finds out whether FUSE can be mounted here, and leaves nothing mounted.
@@ -129,8 +145,9 @@ impl Namespace {
 }
 
 impl Views<'_> {
-    /// Lays the views over the volumes, and enters the working directory again.
-    pub fn show(self) -> Result<()> {
+    /// Lays the views over the volumes, and enters the working directory again. Returns a
+    /// descriptor of each file system, which lasts while that is open.
+    pub fn show(self) -> Result<Vec<OwnedFd>> {
         let directory = self.directory_to_enter()?;
         let trees = self.take_trees()?;
         for (layer, tree) in self.plan.layers.iter().zip(trees) {
@@ -140,7 +157,7 @@ impl Views<'_> {
             let doing = format!("cannot enter {} in the transaction", show_path(&directory));
             env::set_current_dir(&directory).map_err(Error::io(doing))?;
         }
-        Ok(())
+        Ok(self.roots)
     }
 
     /// The working directory, if a layer is about to hide it.
@@ -169,27 +186,38 @@ impl Views<'_> {
                 let whole = OpenTreeFlags::AT_RECURSIVE | OpenTreeFlags::AT_NO_AUTOMOUNT;
                 open_tree(CWD, &layer.path, copy | whole)
             }
+            Content::View { volume, .. } if self.are_overlays => {
+                fcntl_dupfd_cloexec(&self.roots[volume], 0)
+            }
             Content::View { volume, .. } => {
                 let root = &self.roots[self.plan.volumes[volume].channel];
                 open_tree(root, volume.to_string(), copy)
             }
+            Content::Remote { index } => {
+                let root = &self.roots[self.plan.channel_count + index];
+                open_tree(root, mounts::remote_name(self.plan.remotes[index].0), copy)
+            }
         };
+        if let Ok(trees) = self.plan.layers.iter().map(take).collect() {
+            return Ok(trees);
+        }
         let mut trees: Vec<Option<OwnedFd>> = Vec::new();
         for layer in &self.plan.layers {
-            let real = (!matches!(layer.content, Content::View { .. })).then(|| take(layer));
+            let real = (!layer.content.is_view()).then(|| take(layer));
             trees.push(real.transpose().map_err(cannot_mount(layer))?);
         }
         // Before Linux 6.15 only an attached mount can be copied. The state directory is a place
         // for them that always exists and that holds no volume.
         let doing = "cannot mount the transaction's views";
-        for root in &self.roots {
+        let copied = if self.are_overlays { &[] } else { &self.roots[..] };
+        for root in copied {
             attach(root, &self.plan.home).map_err(Error::io(doing))?;
         }
         let finish = |(layer, tree): (&Layer, Option<OwnedFd>)| {
             tree.map_or_else(|| take(layer), Ok).map_err(cannot_mount(layer))
         };
         let trees = self.plan.layers.iter().zip(trees).map(finish).collect();
-        for _ in &self.roots {
+        for _ in copied {
             unmount(&self.plan.home, UnmountFlags::DETACH).map_err(Error::io(doing))?;
         }
         trees
@@ -207,6 +235,12 @@ fn lay(layer: &Layer, tree: &OwnedFd) -> Result<(), Errno> {
         Content::View { flags, .. } | Content::State { flags } if !flags.is_empty() => {
             mount_remount(&layer.path, flags | MountFlags::BIND, "")
         }
+        // A peer's files get no privileges on this machine.
+        Content::Remote { .. } => mount_remount(
+            &layer.path,
+            MountFlags::NOSUID | MountFlags::NODEV | MountFlags::BIND,
+            "",
+        ),
         _ => Ok(()),
     }
 }

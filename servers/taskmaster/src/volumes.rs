@@ -4,13 +4,14 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-use libtx::mounts::Mount;
-use libtx::services::fs::Volume;
+use libtx::mounts::{Mount, OVERLAY_TYPE};
+use libtx::services::fs::{self as files, Attachment, Remote, Volume};
 use libtx::text::show_path;
 use libtx::wire::MAX_DESCRIPTORS;
-use libtx::{Error, Failure, Result, Tid};
+use libtx::{Connection, Error, Failure, Result, Tid};
 use rustix::fs::{Access, AtFlags, CWD, FileType, StatxFlags, access, makedev, statx};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
@@ -31,6 +32,8 @@ pub struct Plan {
     pub(crate) volumes: Vec<Volume>,
     /// One for each device.
     pub(crate) channel_count: usize,
+    /// Each has a slot, and a channel after those. One that is `None` is the parent's in that slot.
+    pub(crate) remotes: Vec<(usize, Option<Remote>)>,
     pub(crate) home: PathBuf,
 }
 
@@ -44,11 +47,19 @@ pub(crate) struct Layer {
 pub(crate) enum Content {
     /// A view of the volume with this index, under the restrictions of the real mount.
     View { volume: usize, flags: MountFlags },
+    /// A view of the remote volume with this index.
+    Remote { index: usize },
     /// What is there now, with all that is mounted below it.
     Real,
     /// The node's state, which is real too. It is read-only, so that a command which sweeps through
     /// the volume cannot take the log, history and open work with it.
     State { flags: MountFlags },
+}
+
+impl Content {
+    pub fn is_view(&self) -> bool {
+        matches!(self, Self::View { .. } | Self::Remote { .. })
+    }
 }
 
 /// What is found at a path.
@@ -105,8 +116,58 @@ impl Plan {
         home: &Path,
         mounts: &[Mount],
     ) -> Result<Self> {
+        if mounts.iter().any(|it| it.view_of == Some(parent) && it.file_system == OVERLAY_TYPE) {
+            return Err(mistake(format!(
+                "transaction {parent} has the overlay view, and so can have no child: run it \
+                 without --view, or start an independent transaction with `txn run --top`"
+            )));
+        }
         let (directories, home) = resolve(directories, home)?;
         Self::inherit(parent, &directories, home, mounts, examine)
+    }
+
+    /// Also shows `remote` at `point`.
+    pub fn add_remote(&mut self, remote: Remote, point: &Path) -> Result<()> {
+        let shown = show_path(point);
+        let doing = format!(
+            "cannot show a volume of {} at {shown}, which must be a directory",
+            remote.peer
+        );
+        let point = fs::canonicalize(point.join("")).map_err(Error::io(doing))?;
+        let volumes = self.volumes.iter().map(|volume| Path::new(&volume.path));
+        let needed =
+            Vec::from_iter(volumes.chain(SYSTEM_DIRECTORIES.map(Path::new)).chain([&*self.home]));
+        if needed.iter().any(|path| path.starts_with(&point))
+            || point.starts_with(&self.home)
+            || self
+                .remote_points()
+                .any(|other| other.starts_with(&point) || point.starts_with(other))
+        {
+            return Err(mistake(format!(
+                "cannot show a volume of {} at {shown}: choose a directory that holds no other volume, \
+                 lies in no remote one, and is apart from TXN_HOME",
+                remote.peer
+            )));
+        } else if self.channel_count + self.remotes.len() + 1 >= MAX_DESCRIPTORS {
+            return Err(mistake("there are too many volumes: name fewer, and wider ones".into()));
+        }
+        let slot = self.remotes.iter().map(|(slot, _)| slot + 1).max().unwrap_or(0);
+        self.lay_remote(slot, Some(remote), point);
+        Ok(())
+    }
+
+    fn lay_remote(&mut self, slot: usize, remote: Option<Remote>, path: PathBuf) {
+        self.layers.push(Layer { path, content: Content::Remote { index: self.remotes.len() } });
+        self.remotes.push((slot, remote));
+    }
+
+    pub(crate) fn remote_points(&self) -> impl Iterator<Item = &Path> {
+        let layers = self.layers.iter().filter(|it| matches!(it.content, Content::Remote { .. }));
+        layers.map(|layer| &*layer.path)
+    }
+
+    pub fn remotes(&self) -> &[(usize, Option<Remote>)] {
+        &self.remotes
     }
 
     pub fn volumes(&self) -> &[Volume] {
@@ -120,7 +181,7 @@ impl Plan {
 
     pub(crate) fn shows_view_at(&self, path: &Path) -> bool {
         let top = self.layers.iter().rfind(|layer| path.starts_with(&layer.path));
-        top.is_some_and(|layer| matches!(layer.content, Content::View { .. }))
+        top.is_some_and(|layer| layer.content.is_view())
     }
 
     fn inherit(
@@ -149,19 +210,25 @@ impl Plan {
             if !is_covered(examine(directory).map_err(cannot_cover(directory))?.mount_id) {
                 return Err(mistake(format!(
                     "cannot cover {}: it is outside the volumes of transaction {parent}, in which \
-                     this one would be nested; `txn run --top` starts an independent transaction",
+                     this one would be nested: name one of those with -v, or start an independent \
+                     transaction with `txn run --top`",
                     show_path(directory)
                 )));
             }
         }
         // What the parent does not cover is passed through, as a read-only mount is.
         let pass_through = |mount: &Mount| Mount {
-            read_only: mount.read_only || !is_covered(mount.id),
+            read_only: mount.read_only || !is_covered(mount.id) || mount.remote_slot().is_some(),
             ..mount.clone()
         };
         let mounts: Vec<Mount> = mounts.iter().map(pass_through).collect();
-        let points: Vec<PathBuf> = volumes.iter().map(|volume| volume.point.clone()).collect();
-        Self::decide(&points, home, &mounts, examine)
+        let local = volumes.iter().filter(|volume| volume.remote_slot().is_none());
+        let points: Vec<PathBuf> = local.map(|volume| volume.point.clone()).collect();
+        let mut plan = Self::decide(&points, home, &mounts, examine)?;
+        for (slot, volume) in volumes.iter().filter_map(|it| Some((it.remote_slot()?, it))) {
+            plan.lay_remote(slot, None, volume.point.clone());
+        }
+        Ok(plan)
     }
 
     /// Examines only what lies in a volume, since any other mount may be one that hangs.
@@ -181,8 +248,8 @@ impl Plan {
         reasons.extend(untransacted.map(|path| (path, Reason::Untransacted)));
 
         let mounts: HashMap<u64, &Mount> = mounts.iter().map(|mount| (mount.id, mount)).collect();
-        let mut plan =
-            Self { layers: Vec::new(), volumes: Vec::new(), channel_count: 0, home: home.clone() };
+        let (layers, volumes, remotes) = Default::default();
+        let mut plan = Self { layers, volumes, channel_count: 0, remotes, home: home.clone() };
         let mut enclosing: Vec<(&Path, Region)> = Vec::new();
         for (path, reason) in reasons {
             enclosing.retain(|(above, _)| path.starts_with(above));
@@ -232,6 +299,22 @@ impl Plan {
         let Site { device, inode, .. } = site;
         self.volumes.push(Volume { path: path.into(), device, inode, channel });
     }
+}
+
+/// Has the file server serve `channels`, which were mounted for a plan that has `remotes`.
+pub fn attach(
+    connection: &Connection,
+    tid: Tid,
+    attachment: Attachment,
+    remotes: &[(usize, Option<Remote>)],
+    channels: &[OwnedFd],
+) -> Result<()> {
+    let (local, remote) = channels.split_at(channels.len().saturating_sub(remotes.len()));
+    files::attach(connection, tid, attachment, &Vec::from_iter(local.iter().map(AsFd::as_fd)))?;
+    let mut relays = remotes.iter().zip(remote);
+    relays.try_for_each(|(it, channel)| {
+        files::relay(connection, tid, it.clone(), None, channel.as_fd())
+    })
 }
 
 fn resolve(directories: &[PathBuf], home: &Path) -> Result<(Vec<PathBuf>, PathBuf)> {

@@ -17,6 +17,12 @@ use libtx::{Class, Connection, Error, Result};
 
 use crate::numbers::Numbers;
 
+/// For the model of many nodes.
+pub mod protocol {
+    pub use crate::machine::{Action, Call, Input, Machine, Reply};
+    pub use crate::record::CommitRecord;
+}
+
 /// Recovers the commits that are in the log, and serves until the node stops.
 pub fn run(connection: &Connection, home: &Path) -> Result<()> {
     connection.register(tm::NAME, Class::NoState)?;

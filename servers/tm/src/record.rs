@@ -1,7 +1,9 @@
-//! The commit record: the only thing that the manager ever logs.
+//! The commit record: the only thing that the manager ever logs. For a peer's branch it says only that
+//! the transaction has prepared, and the peer's own record says whether it has committed.
 
 use std::time::SystemTime;
 
+use libtx::services::tm::Superior;
 use libtx::{Failure, Tid, wire};
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +17,7 @@ pub struct CommitRecord {
     pub owner_pid: i32,
     /// The servers that voted to commit, and so need the outcome.
     pub voters: Vec<Voter>,
+    pub superior: Option<Superior>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -55,8 +58,10 @@ mod tests {
     fn the_stored_form_is_fixed_and_any_other_is_refused() {
         let (tid, decided) = (Tid::new(1, 41), UNIX_EPOCH + Duration::new(9, 8));
         let voters = vec![Voter { service: "fs".into(), recoverable: true }];
-        let record = CommitRecord { label: "ls".into(), began: UNIX_EPOCH, owner_pid: 3, voters };
-        let stored = b"\x01\x09\x08\x02ls\x00\x00\x06\x01\x02fs\x01";
+        let superior = Some(Superior { name: "a".into(), key: "0f".into() });
+        let record =
+            CommitRecord { label: "ls".into(), began: UNIX_EPOCH, owner_pid: 3, voters, superior };
+        let stored = b"\x01\x09\x08\x02ls\x00\x00\x06\x01\x02fs\x01\x01\x01a\x020f";
         assert_eq!(record.encode(decided), stored);
         assert_eq!(CommitRecord::decode(tid, stored), Ok((decided, record)));
         for length in 0..stored.len() {

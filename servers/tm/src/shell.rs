@@ -8,7 +8,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant, SystemTime};
 use std::{process, thread};
 
-use libtx::services::{Counters, tm};
+use libtx::services::{Counters, cm, tm};
 use libtx::wire::{Event, Report, ToBroker};
 use libtx::{Connection, Error, Failure, Incoming, Request, Result, Sender, Tid, bulk, pause};
 use parking_lot::Mutex;
@@ -110,6 +110,25 @@ impl Shell {
         let input = match (request.decode(), request.tid(), service) {
             (Err(failure), ..) => return refuse(request, failure),
             (Ok(tm::Request::Commit { tid }), ..) => Input::Commit { call, tid, from },
+            (Ok(tm::Request::Prepare { superior, .. }), ..)
+                if superior.name.len() + superior.key.len() > MAX_LABEL_BYTES =>
+            {
+                return refuse(request, Failure::mistake("the peer's name is too long"));
+            }
+            (Ok(tm::Request::Prepare { tid, superior }), ..) => {
+                Input::Prepare { call, tid, from, superior }
+            }
+            (Ok(tm::Request::Decide { tid, key, commit }), _, Some(service))
+                if service == cm::NAME =>
+            {
+                Input::Decide { call, tid, key, commit }
+            }
+            (Ok(tm::Request::Decide { .. }), ..) => {
+                return refuse(
+                    request,
+                    Failure::mistake("only the communication manager may decide"),
+                );
+            }
             (Ok(tm::Request::Abort { tid, failure }), ..) => {
                 Input::Abort { call, tid, from, failure: failure.map(bounded) }
             }
@@ -185,6 +204,7 @@ impl Shell {
                     Reply::Done => request.respond(Ok(())),
                     Reply::Failed(failure) => request.fail(failure),
                     Reply::Outcome(outcome) => request.respond(Ok(outcome)),
+                    Reply::Vote(vote) => request.respond(Ok(vote)),
                     Reply::Settled(unfinished) => bulk::respond(request, Ok(unfinished)),
                 }
             }

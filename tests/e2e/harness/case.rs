@@ -23,6 +23,12 @@ impl Case<'_> {
 
     #[track_caller]
     pub fn check_in(&self, sandbox: &Sandbox) {
+        self.check_with(sandbox, &[]);
+    }
+
+    /// `options` are for `txn run`.
+    #[track_caller]
+    pub fn check_with(&self, sandbox: &Sandbox, options: &[&str]) {
         sandbox.reset(self.setup);
         let output = sandbox.sh(self.script);
         let bare = sandbox.tree().without(self.unrepeatable);
@@ -30,11 +36,11 @@ impl Case<'_> {
 
         sandbox.reset(self.setup);
         let before = sandbox.tree();
-        let aborted = sandbox.run(&[], &format!("{}\nexit 42", self.script)).exits(42);
+        let aborted = sandbox.run(options, &format!("{}\nexit 42", self.script)).exits(42);
         assert_eq!(aborted.stdout, output, "the aborted run's output");
         sandbox.tree().assert_untouched_since(&before);
 
-        assert_eq!(sandbox.run(&[], self.script).ok(), output, "the committed run's output");
+        assert_eq!(sandbox.run(options, self.script).ok(), output, "the committed run's output");
         sandbox.tree().without(self.unrepeatable).assert_like(&bare);
         assert_eq!(sandbox.sh(self.after), afterwards, "the output afterwards");
     }

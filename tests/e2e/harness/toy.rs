@@ -111,7 +111,11 @@ pub fn cut(connection: &Connection) {
 
 impl Service for Toy {
     fn request(&self, mut request: Request) {
-        match request.decode().unwrap() {
+        let ask = match request.decode() {
+            Ok(ask) => ask,
+            Err(failure) => return request.fail(failure),
+        };
+        match ask {
             Ask::Work => request.respond(Ok(())),
             Ask::Relay(service) => {
                 let result = self.connection.call::<()>(&service, request.tid(), &Ask::Work);

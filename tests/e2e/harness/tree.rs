@@ -86,6 +86,17 @@ impl Tree {
         self
     }
 
+    /// Without inode numbers, holes and hard links.
+    pub fn without_layout(mut self) -> Self {
+        for entry in self.0.values_mut() {
+            if let Content::File { holes_mib, .. } = &mut entry.content {
+                *holes_mib = 0;
+            }
+            (entry.links, entry.first_name) = Default::default();
+        }
+        self.without_inodes()
+    }
+
     /// How `self` differs from `wanted`, inode numbers and exact times included.
     pub fn changes_since(&self, wanted: &Self) -> Vec<String> {
         let names: BTreeSet<_> = self.0.keys().chain(wanted.0.keys()).collect();

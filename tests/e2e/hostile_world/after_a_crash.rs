@@ -69,10 +69,7 @@ fn meet(sandbox: &Sandbox, step: &str, name: &str, edit: [&str; 3], point: &str)
     let edited = sandbox.tree();
     let recovery = sandbox.txn(&["recover"]);
     let is_found = || sandbox.start_sh(is_there).wait().status.success();
-    // A file that is being replaced gets a link in history first, and that moves its ctime.
-    let may_hide = ["fs-stowed", "fs-detached"].contains(&point) && edit.starts_with("touch -r");
-    let is_in_history = || may_hide && sandbox.txn(&["undo"]).status.success() && is_found();
-    let is_kept = !is_made || is_found() || is_in_history();
+    let is_kept = !is_made || is_found();
     assert!(is_kept, "{case}: the edit is gone after {}", recovery.report());
     let is_refused = !recovery.status.success();
     if is_refused {
@@ -116,6 +113,8 @@ fn edits_that_leave_size_and_time_or_the_permissions_alone_stop_the_recovery() {
         (13, "dir", 5, "tm-decided"),
         (13, "dir", 7, "fs-edited"),
         (7, "file", 7, "fs-stowed"),
+        (7, "file", 2, "fs-stowed"),
+        (10, "file", 2, "fs-detached"),
     ] {
         assert_eq!(meet(&sandbox, STEPS[step].0, name, EDITS[edit], point), Some(true));
     }

@@ -131,11 +131,13 @@ fn a_volume_that_is_missing_at_recovery_holds_back_only_its_own_transactions() {
         let Scene { sandbox, after, work, .. } = &scene;
         sandbox.sh("rm -f *; txn begin open; txn run --in open -- touch opened");
         // A second commit, to a volume that stays, is in the log too.
-        let (_other, pause) = run_until(sandbox, &[], "echo recovered >file", "fs-prepared");
+        let (other, pause) = run_until(sandbox, &[], "echo recovered >file", "fs-prepared");
         sandbox.arm("fs-synced");
         pause.release();
         let synced = sandbox.path("pauses/fs-synced.reached");
         crate::harness::wait_until("it is applied", || synced.exists());
+        // It would start the next node before the volume has gone.
+        crate::harness::process::kill(&[other.pid()]);
         crash_at(sandbox, DATA, work, point);
         std::fs::remove_file(synced).unwrap();
         sandbox.as_mounter(UNMOUNT);

@@ -111,6 +111,52 @@ fn writers_exclude_each_other_until_the_transaction_ends(mode: &str) {
     assert_rows(&sandbox, Some(outsider), "earlier,first,inside,inside,later");
 }
 
+/// It would write only a log, whose pages no longer fit the database.
+#[test]
+fn a_log_is_never_built_on_a_database_that_changed_after_it_was_opened() {
+    let sandbox = with_database("wal");
+    let script = format!(
+        "{{ declare -f hold; echo hold opened; }} >$SCRATCH/hold
+         sqlite3 db '.dbconfig no_ckpt_on_close on' \".system bash $SCRATCH/hold\" \"{}\"",
+        insert("late")
+    );
+    let mut job = sandbox.start_run(&[], &script);
+    let hold = sandbox.held(&mut job, "opened");
+    sandbox.run(&[], &insert_inside()).ok();
+    hold.release();
+    job.wait().fails(75, &["db changed"]);
+    assert_rows(&sandbox, None, "first,inside");
+}
+
+#[test]
+fn what_is_read_under_a_lock_is_current_or_nothing_commits() {
+    let sandbox = Sandbox::new();
+    let cases = [
+        ("cat <&3 >copy", 75),
+        ("cat <&3 >copy; exec 3<&-", 75),
+        ("cat <&3", 0),
+        ("touch copy", 0),
+    ];
+    for (then, code) in cases {
+        sandbox.sh("echo old >file");
+        let mut job =
+            sandbox.start_run(&[], &format!("exec 3<file; hold opened; flock -s 3; {then}"));
+        let hold = sandbox.held(&mut job, "opened");
+        sandbox.run(&[], "flock file echo newer >file").ok();
+        hold.release();
+        job.wait().fails(code, &[]);
+    }
+}
+
+fn transactions_that_retry_all_get_their_rows_in(mode: &str) {
+    let sandbox = with_database(mode);
+    let one =
+        format!("txn run --retry 200 -- sqlite3 -cmd '.timeout 60000' db \"{}\"", insert("x"));
+    let loops = [(); 3].map(|()| sandbox.start_sh(&format!("for n in 1 2 3 4; do {one}; done")));
+    loops.into_iter().for_each(|job| drop(job.wait().ok()));
+    assert_rows(&sandbox, None, &format!("first{}", ",x".repeat(12)));
+}
+
 /// With a write-ahead log, each side then has a log of its own, and only one writes the database.
 fn a_connection_that_opens_during_the_transaction_loses_nothing(mode: &str) {
     let sandbox = with_database(mode);
@@ -169,7 +215,8 @@ print(count)"#,
     while commits < rounds {
         let run = sandbox.run(&[], &insert_inside());
         commits += usize::from(run.status.success());
-        assert!(matches!(run.status.code(), Some(0 | 5 | 75)), "{}", run.report());
+        // SQLite exits 5 if it is locked out, and 10 if the log that it has open is too short.
+        assert!(matches!(run.status.code(), Some(0 | 5 | 10 | 75)), "{}", run.report());
     }
     sandbox.sh("touch $SCRATCH/stop");
     let wanted = format!("ok\n1\n{commits}\n{}", outsider.wait().ok());
@@ -200,6 +247,7 @@ macro_rules! in_both_modes {
 in_both_modes! {
     an_idle_connection_sees_the_commit_and_not_the_abort
     a_reader_keeps_its_snapshot
+    transactions_that_retry_all_get_their_rows_in
     writers_exclude_each_other_until_the_transaction_ends
     a_connection_that_opens_during_the_transaction_loses_nothing
     open_work_is_not_committed_over_what_was_written_meanwhile
@@ -300,6 +348,24 @@ fn a_mount_refuses_to_map_the_index_of_an_outside_log() {
     sandbox.sh(&format!("{through_mount}; cd ..; txn unmount point"));
     refused.fails(10, &["disk I/O error"]);
     assert_rows(&sandbox, None, "earlier,first,inside,later");
+}
+
+/// A reader that saw SQLite's new header before the rest would cache old pages, and write them later.
+#[test]
+fn a_mapped_file_changes_after_the_others_and_its_header_last() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("head -c 256K /dev/zero >index; touch log");
+    let map = "import mmap, os; index = mmap.mmap(os.open('index', os.O_RDWR), 0)";
+    let watch = format!(
+        "{map}; open(os.environ['SCRATCH'] + '/mapped', 'w').close()
+while not index[0]: pass
+print(index[-2048], os.path.getsize('log'))"
+    );
+    let outsider = sandbox.start(&["python3", "-c", &watch]);
+    wait_until("it has mapped the index", || sandbox.path("scratch/mapped").exists());
+    let work = format!("{map}; index[::2048] = b'\\1' * 128; open('log', 'w').write('entry')");
+    sandbox.txn(&["run", "--", "python3", "-c", &work]).ok();
+    assert_eq!(outsider.wait().ok(), "1 5\n");
 }
 
 mod long {

@@ -32,6 +32,12 @@ const REMOVALS: &str = "mv removed/inner rescued; rm -r removed many deleted sym
 const LITTLE: &str =
     "echo more >>edited; sed -i s/1/one/ replaced; rm deleted; echo new >moved/new";
 
+/// What an overlay does exactly, for any user. Its new trees arrive as they are.
+const OVERLAID: &str = "
+    echo more >>rewritten; sed -i s/1/one/ replaced; mv deleted renamed; rm -r removed
+    mkdir -p new/inner; seq 9000 >new/inner/f; echo new >moved/new";
+const MANY_MORE: &str = "mkdir more; for i in {1..40}; do echo $i >more/$i; done";
+
 const PART: &str = "echo more >>part/f; mkdir part/dir; seq 999 >part/dir/new";
 
 /// Scripts are counted from the start of their shape's list.
@@ -75,12 +81,14 @@ pub fn all() -> Vec<Shape> {
     let plain = |name, script| shape(name, &[script], [run("", script, 2, None)]);
     let both = format!("{LITTLE}; mv many ../second/arrived; cd ../second; {RENAMES}; {PART}");
     let mixed = format!("{EDITS}; {RENAMES}; rm -r removed");
+    let overlaid = |script, applied| run("--view overlay", script, applied, None);
     vec![
         plain("edits", EDITS),
         plain("renames", RENAMES),
         plain("new trees", NEW_TREES),
         plain("removals", REMOVALS),
         plain("little", LITTLE),
+        shape("overlays", &[OVERLAID, MANY_MORE], [overlaid(OVERLAID, 2), overlaid(MANY_MORE, 3)]),
         shape("two volumes", &[&both], [run("-v . -v ../second", &both, 2, None)]),
         shape(
             "open work",

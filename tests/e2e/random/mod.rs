@@ -80,7 +80,9 @@ fn histories_agree_with_a_plain_directory() {
 /// Each of these has found a fault, with the calls that root can make.
 #[test]
 fn histories_that_once_failed_agree_too() {
-    [90, 92, 177, 212, 257, 410, 421, 565].into_iter().for_each(|seed| histories(seed..seed + 1));
+    [90, 92, 177, 212, 257, 410, 421, 565, 930]
+        .into_iter()
+        .for_each(|seed| histories(seed..seed + 1));
 }
 
 mod long {

@@ -10,7 +10,7 @@ use std::{fmt, iter, mem, slice};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A row is copied whole when it changes, so a longer one first becomes a tree.
-const MAX_EDITED_ROW: usize = 16;
+const MAX_EDITED_ROW: usize = 64;
 
 #[derive(Clone)]
 pub struct Map<K, V>(Form<K, V>);
@@ -61,6 +61,17 @@ impl<K: Ord, V> Map<K, V> {
         match &self.0 {
             Form::Row(row) => Some(&row[search(row, key).ok()?].1),
             Form::Tree(tree) => tree.get(key),
+        }
+    }
+
+    /// The map's own copy of `key`.
+    pub fn key<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&K>
+    where
+        K: Borrow<Q>,
+    {
+        match &self.0 {
+            Form::Row(row) => Some(&row[search(row, key).ok()?].0),
+            Form::Tree(tree) => Some(tree.get_key_value(key)?.0),
         }
     }
 
@@ -254,7 +265,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn agrees_with_a_tree(steps in prop::collection::vec((0..10u8, 0..40u8), 0..120)) {
+        fn agrees_with_a_tree(steps in prop::collection::vec((0..10u8, 0..160u8), 0..400)) {
             let (mut map, mut tree) = (Map::default(), BTreeMap::new());
             for (value, (step, key)) in steps.into_iter().enumerate() {
                 match step {

@@ -76,6 +76,12 @@ impl ChangeSet {
         self[directory].directory()?.entries.get(name)
     }
 
+    /// It shares its name with the entry, if there is one.
+    pub fn place(&self, directory: NodeId, name: &[u8]) -> Place {
+        let known = self[directory].directory().and_then(|own| own.entries.key(name));
+        Place { directory, name: known.cloned().unwrap_or_else(|| name.into()) }
+    }
+
     /// The entry for `name`, which starts as absent from the base.
     pub fn entry_mut(&mut self, directory: NodeId, name: &[u8]) -> &mut Entry {
         self.entry_named(directory, name, || name.into())
@@ -212,6 +218,17 @@ impl ChangeSet {
                 });
             }
         }
+    }
+
+    /// The new directory `top`, and all that is new below it.
+    pub fn new_tree(&self, top: NodeId) -> impl Iterator<Item = NodeId> {
+        let mut pending = vec![top];
+        std::iter::from_fn(move || {
+            let id = pending.pop()?;
+            let entries = self[id].directory().into_iter().flat_map(|own| own.entries.values());
+            pending.extend(entries.filter_map(|at| at.now).filter(|&inner| self[inner].is_new()));
+            Some(id)
+        })
     }
 
     /// `id` and the directories that hold it in the base, up to the root.

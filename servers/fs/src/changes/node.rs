@@ -107,7 +107,7 @@ pub struct Entry {
 }
 
 /// What a running transaction knows of a name or a file, to tell when a write would lose an update.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Watch {
     sight: Sight,
     /// The base has changed since the transaction saw it.
@@ -116,7 +116,7 @@ pub struct Watch {
     pub held: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 enum Sight {
     #[default]
     Unseen,

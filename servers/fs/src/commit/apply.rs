@@ -7,10 +7,11 @@ use libtx::services::fs::Phase;
 use libtx::{Failure, pause};
 
 use super::order::{self, Removal};
-use super::plan::{Move, ObjectId, Plan, Role, Root, Source, Spot};
+use super::plan::{Move, Object, ObjectId, Plan, Role, Source, Spot};
+use super::stow::Stower;
 use super::survey::{self, Expect, Progress};
 use super::tree::{Occupant, Tree};
-use super::{Clashes, edit, force, kept, memory, stow};
+use super::{Clashes, edit, force, kept, memory};
 use crate::changes::NodeId;
 use crate::disk::{self, Handle, Kind, Syncer, Time};
 use crate::state::{Work, staged_node};
@@ -41,7 +42,7 @@ pub fn apply(
     drop_second_names(plan, work, directory)?;
 
     // No view may look at a volume that is between two states.
-    let gate = shared.gate.write();
+    let gate = shared.gate.change(&plan.reach());
     let forced = *attempt == Attempt::Forced;
     let mut tree = Tree::find(plan, &work.path(), *attempt)?;
     let expect = match attempt {
@@ -71,27 +72,19 @@ pub fn apply(
     progress::enter(Phase::Applying, count_steps(plan));
     pause::point("fs-applying");
 
-    let mut steps = Steps { tree, shared, work: directory, forced, syncer: Syncer::default() };
+    let (in_the_way, last) = order::removals(plan);
+    let (stower, syncer) = (Stower::new(plan, directory, &in_the_way), Syncer::default());
+    let mut steps = Steps { tree, shared, work: directory, forced, stower, syncer };
     steps.widen()?;
     steps.edit_files()?;
     pause::point("fs-edited");
-    let (in_the_way, last) = order::removals(plan);
-    let record = directory.filter(|_| !plan.history.moved.is_empty());
-    if let Some(directory) = record {
-        stow::stow(&mut steps.tree, directory, &in_the_way);
-        if !plan.rearranged().iter().any(|&id| plan.roots.contains(&(Root::Work, id))) {
-            steps
-                .syncer
-                .add(directory, Kind::Directory)
-                .map_err(|errno| state.failure("sync", errno))?;
-        }
-    }
+    steps.stower.stow(&mut steps.tree, &in_the_way);
     pause::point("fs-stowed");
     steps.detach(&in_the_way)?;
     pause::point("fs-detached");
     history::take_out_copies(&plan.history, &state, &mut steps.syncer)?;
     order::arrivals(&steps.tree).into_iter().try_for_each(|step| steps.attach(step))?;
-    record.into_iter().for_each(|directory| stow::stow(&mut steps.tree, directory, &last));
+    steps.stower.stow(&mut steps.tree, &last);
     steps.remove_all(&last, &HashSet::new())?;
     pause::point("fs-attached");
     steps.open_for_sync()?;
@@ -159,6 +152,7 @@ struct Steps<'a> {
     shared: &'a Shared,
     work: Option<&'a Handle>,
     forced: bool,
+    stower: Stower<'a>,
     syncer: Syncer,
 }
 
@@ -174,7 +168,14 @@ impl<'a> Steps<'a> {
     }
 
     fn edit_files(&mut self) -> Result<(), Failure> {
-        for (id, object) in self.tree.plan.objects() {
+        // What others have mapped goes last: it may be their index to the rest, as SQLite's is.
+        let is_mapped =
+            |object: &Object| object.data_edit().is_some_and(|it| it.contents.patch.is_some());
+        let plan = self.tree.plan;
+        let objects = || plan.objects();
+        let (first, last) =
+            (objects().filter(|(_, it)| !is_mapped(it)), objects().filter(|(_, it)| is_mapped(it)));
+        for (id, object) in first.chain(last) {
             if object.kind != Kind::Directory && self.tree.sighting(id).is_some() {
                 self.edit_file(id).map_err(self.tree.cannot("write", id))?;
             }
@@ -184,7 +185,7 @@ impl<'a> Steps<'a> {
 
     fn edit_file(&mut self, id: ObjectId) -> disk::Result<()> {
         let object = &self.tree.plan[id];
-        let (Some(edit), &Role::Existing { node, before, stays }) = (&object.edit, &object.role)
+        let (Some(edit), &Role::Existing { node, before, stays }) = (&object.edit(), &object.role)
         else {
             return Ok(());
         };
@@ -267,7 +268,9 @@ impl<'a> Steps<'a> {
     fn can_go_directly(&self, step: &Move, replaces: bool) -> bool {
         let is_free = match self.tree.occupant(&step.to) {
             None => true,
-            Some(Occupant::Object(object)) => replaces && object != step.object,
+            Some(Occupant::Object(object)) => {
+                replaces && object != step.object && !self.stower.takes_part_in(step)
+            }
             Some(Occupant::Stranger) => false,
         };
         let rules_out =
@@ -277,6 +280,8 @@ impl<'a> Steps<'a> {
 
     fn attach(&mut self, step: &'a Move) -> Result<(), Failure> {
         progress::step();
+        let replaced = self.stower.replace(&mut self.tree, step);
+        replaced.map_err(self.tree.cannot_at("replace", &step.to))?;
         if survey::progress(&self.tree, step) != Progress::Held {
             return Ok(());
         }
@@ -336,7 +341,7 @@ impl<'a> Steps<'a> {
         // A new mode can close a directory, so those inside it go first.
         edited.sort_by_cached_key(|&(id, _)| Reverse(self.tree.ancestry(id).count()));
         for (id, object) in edited {
-            let (Some(edit), Some(found)) = (&object.edit, self.tree.sighting(id)) else {
+            let (Some(edit), Some(found)) = (&object.edit(), self.tree.sighting(id)) else {
                 continue;
             };
             if object.kind == Kind::Directory {

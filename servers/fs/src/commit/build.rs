@@ -13,10 +13,11 @@ use crate::disk::{self, Errno, Handle, Identity, Kind, OFlags, Syncer};
 use crate::progress;
 use crate::state::staged_name;
 
-/// Also fills in the identities of the plan's new objects.
+/// Also fills in the identities of the plan's new objects. The trees in `built` are only synced.
 pub fn build(
     plan: &mut Plan,
     changes: &ChangeSet,
+    built: &HashSet<NodeId>,
     work: Option<&Handle>,
     areas: &[(ObjectId, Handle)],
     syncer: &mut Syncer,
@@ -37,7 +38,11 @@ pub fn build(
         for step in plan.moves.iter().filter(|step| step.hold.directory == *id) {
             if let (Source::Built, Some(node)) = (&step.source, plan[step.object].node()) {
                 let parent = plan[step.to.directory].node().expect("it is in a volume");
-                builder.tree(&step.hold.name, node).map_err(|(inner, errno)| {
+                let made = match built.contains(&node) {
+                    true => builder.accept(&step.hold.name, node).map_err(|errno| (None, errno)),
+                    false => builder.tree(&step.hold.name, node),
+                };
+                made.map_err(|(inner, errno)| {
                     let (parent, name) = inner.unwrap_or((parent, &step.to.name));
                     disk::failure("create", &join(&changes.shown_path(parent), name), errno)
                 })?;
@@ -101,6 +106,24 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
+    /// Takes a tree that is there already.
+    fn accept(&mut self, name: &[u8], top: NodeId) -> disk::Result<()> {
+        let stat = self.area.open(name, OFlags::PATH)?.stat()?;
+        self.identities.push((self.objects[&top], stat.identity));
+        let mut pending = vec![(top, name.to_vec())];
+        while let Some((id, path)) = pending.pop().filter(|_| !self.syncer.covers(stat.device)) {
+            self.sync(&self.area.open(&path, OFlags::PATH)?, id)?;
+            for (name, entry) in self.changes[id].directory().iter().flat_map(|own| &own.entries) {
+                pending.extend(entry.now.map(|inner| (inner, [&path, &b"/"[..], name].concat())));
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self, file: &Handle, id: NodeId) -> disk::Result<()> {
+        self.syncer.add(file, self.changes[id].kind())
+    }
+
     /// Makes `name` in `parent`. A directory is returned, to be filled and then set up.
     fn one(&mut self, parent: &Handle, name: &[u8], id: NodeId) -> disk::Result<Option<Handle>> {
         let node = &self.changes[id];
@@ -150,9 +173,8 @@ impl<'a> Builder<'a> {
     }
 
     fn set_up(&mut self, file: &Handle, id: NodeId) -> disk::Result<()> {
-        let node = &self.changes[id];
-        self.syncer.add(file, node.kind())?;
-        edit::set_attributes(file, &edit_for(node), true)?;
+        self.sync(file, id)?;
+        edit::set_attributes(file, &edit_for(&self.changes[id]), true)?;
         if let Some(&object) = self.objects.get(&id) {
             self.identities.push((object, file.stat()?.identity));
         }

@@ -48,7 +48,7 @@ pub fn check_rights(tree: &mut Tree) -> Result<(), Failure> {
         }
     }
     for (id, object) in plan.objects() {
-        if let (Some(edit), Some(_)) = (&object.edit, object.before()) {
+        if let (Some(edit), Some(_)) = (&object.edit(), object.before()) {
             check_edit(tree, id, edit).map_err(tree.cannot("change", id))?;
         }
     }
@@ -157,7 +157,7 @@ pub fn reserve_space(tree: &mut Tree, work: Option<&Handle>) -> Result<Ballast, 
         need.links += links;
     };
     for (id, object) in plan.objects() {
-        let (Some(data), Role::Existing { node, .. }) = (object.data_edit(), &object.role) else {
+        let (Some(data), Role::Existing { node, .. }) = (&object.data_edit(), &object.role) else {
             continue;
         };
         let staged = edit::open_staged(work, *node, data).and_then(|staged| {

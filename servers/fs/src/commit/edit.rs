@@ -41,14 +41,15 @@ pub fn write_data(
         file.set_size(kept_bytes)?;
     }
     if let Some(staged) = staged {
-        for mut range in contents.written.within(0..kept_bytes) {
+        staged.copy_data(&file, kept_bytes..edit.size)?;
+        // Backwards, since a program that has it mapped takes its header for word of the rest.
+        for mut range in Vec::from_iter(contents.written.within(0..kept_bytes)).into_iter().rev() {
             // A hole frees the last block only if it is punched to the end of that.
             if range.end == kept_bytes {
                 range.end = kept_bytes.next_multiple_of(BLOCK_BYTES);
             }
             staged.copy_over(&file, range)?;
         }
-        staged.copy_data(&file, kept_bytes..edit.size)?;
     }
     if file.stat()?.attributes.size != edit.size {
         file.set_size(edit.size)?;

@@ -31,17 +31,30 @@ pub fn refusal(tid: Tid, name: Option<&str>, clashes: &Clashes) -> Failure {
     ))
 }
 
+const ONLY_A_PART: &str = "this is only one node's part, and the others are not committed with it: \
+                           to keep them together, drop it and run the command again";
+
 /// Turns a work directory into kept work, and returns what to tell the user.
-pub fn keep(work: &mut Work, mut changes: ChangeSet, label: &str, clashes: &Clashes) -> Failure {
+pub fn keep(
+    work: &mut Work,
+    mut changes: ChangeSet,
+    label: &str,
+    clashes: &Clashes,
+    is_part: bool,
+) -> Failure {
     changes.prune();
-    let about = Kept { reason: clashes.sentences().next(), ..about(work.tid, &changes, label) };
+    let warn = |text: String| if is_part { format!("{text}\n{ONLY_A_PART}") } else { text };
+    let about =
+        Kept { reason: clashes.sentences().next().map(warn), ..about(work.tid, &changes, label) };
     match store(work, &changes, &about) {
-        Ok(()) => refusal(work.tid, None, clashes),
-        Err(failure) => {
-            let clashes = clashes.describe("not committed: ");
-            Failure::conflict(format!("{clashes}your changes could not be kept: {failure}"))
-        }
+        Ok(()) => Failure::conflict(warn(refusal(work.tid, None, clashes).message)),
+        Err(failure) => not_kept(clashes, &failure),
     }
+}
+
+pub fn not_kept(clashes: &Clashes, failure: &Failure) -> Failure {
+    let clashes = clashes.describe("not committed: ");
+    Failure::conflict(format!("{clashes}your changes could not be kept: {failure}"))
 }
 
 /// Keeps `changes`, whose staged files are in the directory `staged`, for `reason`.

@@ -8,18 +8,25 @@ use std::ffi::OsString;
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
 
-use libtx::Tid;
 use libtx::services::fs::{Change, ChangeKind};
+use libtx::{Tid, wire};
 use serde::{Deserialize, Serialize};
 
 use super::memory::Boot;
 use crate::changes::{Contents, Map, NodeId, XattrEdit, has_no_cycle, is_name, join};
 use crate::disk::{Attributes, Identity, Kind, Name, Time};
+use crate::gate::Reach;
 use crate::history::Ticket;
 use crate::view::acl;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ObjectId(pub usize);
+pub struct ObjectId(pub u32);
+
+impl ObjectId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Plan {
@@ -58,7 +65,7 @@ pub struct Object {
     pub identity: Option<Identity>,
     /// Permissions that let the owner carry out the plan, where the object's own would not.
     pub widened: Option<u32>,
-    pub edit: Option<Box<Edit>>,
+    pub edit: Option<PackedEdit>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -110,6 +117,23 @@ pub struct Edit {
     pub mtime_yields: bool,
 }
 
+/// An edit as it is stored, which takes a quarter of the memory.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "Edit", into = "Edit")]
+pub struct PackedEdit(Box<[u8]>);
+
+impl From<Edit> for PackedEdit {
+    fn from(edit: Edit) -> Self {
+        Self(wire::encode(&edit)[..].into())
+    }
+}
+
+impl From<PackedEdit> for Edit {
+    fn from(packed: PackedEdit) -> Self {
+        wire::decode(&packed.0).expect("it was encoded here")
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DataEdit {
     pub contents: Contents,
@@ -133,8 +157,19 @@ impl Object {
         }
     }
 
-    pub fn data_edit(&self) -> Option<&DataEdit> {
-        self.edit.as_ref()?.data.as_ref()
+    pub fn edit(&self) -> Option<Edit> {
+        self.edit.clone().map(Edit::from)
+    }
+
+    pub fn data_edit(&self) -> Option<DataEdit> {
+        self.edit()?.data
+    }
+
+    pub fn amend_edit(&mut self, amend: impl FnOnce(&mut Edit)) {
+        if let Some(mut edit) = self.edit() {
+            amend(&mut edit);
+            self.edit = Some(edit.into());
+        }
     }
 }
 
@@ -156,7 +191,7 @@ impl Move {
 
 impl Plan {
     pub fn objects(&self) -> impl Iterator<Item = (ObjectId, &Object)> {
-        self.objects.iter().enumerate().map(|(index, object)| (ObjectId(index), object))
+        self.objects.iter().enumerate().map(|(index, object)| (ObjectId(index as u32), object))
     }
 
     pub fn volumes(&self) -> Vec<PathBuf> {
@@ -165,6 +200,18 @@ impl Plan {
             Root::Work => None,
         };
         self.roots.iter().filter_map(path).collect()
+    }
+
+    /// A file with several names may have one in any volume.
+    pub fn reach(&self) -> Reach {
+        let is_linked = |object: &Object| {
+            object.kind != Kind::Directory && object.before().is_some_and(|it| it.links > 1)
+        };
+        if self.objects.iter().any(is_linked) {
+            Reach::Everything
+        } else {
+            Reach::at(self.volumes())
+        }
     }
 
     /// Each spot with each object that may be there, at some time from prepare to the end.
@@ -180,7 +227,7 @@ impl Plan {
 
     /// Whether a plan that was stored names only its own objects, each below a root.
     pub fn is_sound(&self) -> bool {
-        let is_object = |id: ObjectId| id.0 < self.objects.len();
+        let is_object = |id: ObjectId| id.index() < self.objects.len();
         let is_spot = |spot: &Spot| is_object(spot.directory) && is_name(&spot.name);
         let mut edits = self.objects.iter().filter_map(Object::data_edit);
         let spots = Paths::new(self).spots;
@@ -196,8 +243,9 @@ impl Plan {
     /// Lets the steps themselves stamp the directories, so that each has one mtime and ctime, as
     /// after a single call.
     pub fn leave_directory_times(&mut self) {
-        let edits = self.objects.iter_mut().filter_map(|object| object.edit.as_deref_mut());
-        edits.filter(|edit| edit.mtime_yields).for_each(|edit| edit.mtime = None);
+        for object in &mut self.objects {
+            object.amend_edit(|edit| edit.mtime = edit.mtime.filter(|_| !edit.mtime_yields));
+        }
     }
 
     /// The directories whose entries change.
@@ -231,7 +279,7 @@ impl Plan {
         let removals =
             self.removals.iter().map(|(at, id)| change(paths.spot(at), *id, ChangeKind::Deleted));
         let edits = self.objects().filter_map(|(id, object)| {
-            let edit = object.edit.as_ref().filter(|_| object.before().is_some())?;
+            let edit = object.edit().filter(|_| object.before().is_some())?;
             let kind = match edit.data {
                 Some(_) => ChangeKind::Modified,
                 None if edit.mtime_yields && edit.permissions.is_none() => return None,
@@ -281,12 +329,12 @@ impl Index<ObjectId> for Plan {
     type Output = Object;
 
     fn index(&self, id: ObjectId) -> &Object {
-        &self.objects[id.0]
+        &self.objects[id.index()]
     }
 }
 
 impl IndexMut<ObjectId> for Plan {
     fn index_mut(&mut self, id: ObjectId) -> &mut Object {
-        &mut self.objects[id.0]
+        &mut self.objects[id.index()]
     }
 }

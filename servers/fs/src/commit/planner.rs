@@ -8,7 +8,7 @@ use libtx::Tid;
 use super::plan::{DataEdit, Edit, Move, Object, ObjectId, Plan, Role, Root, Source, Spot};
 use crate::changes::{ChangeSet, Node, NodeId, Place};
 use crate::disk::{Account, Kind, Name};
-use crate::state::HIDDEN_PREFIX;
+use crate::state::{HIDDEN_PREFIX, built_name};
 
 /// How the names begin under which the user's own files wait in an area.
 pub const HOLD_PREFIX: &str = "hold-";
@@ -159,29 +159,23 @@ impl Planner<'_> {
     fn new_move(&mut self, node: NodeId, source: Source, to: &Place, number: usize) -> Move {
         let (object, to_spot) = (self.object(node), self.spot(to));
         let attributes = &self.changes[node].attributes;
+        let numbered = |prefix: &str| format!("{prefix}{number}").into_bytes();
+        let is_directory = attributes.kind() == Kind::Directory;
         let (directory, name) = match &source {
             // To leave its parent a directory must be writable. This one need not be.
-            Source::Rename(from)
-                if from.directory == to_spot.directory && attributes.kind() == Kind::Directory =>
-            {
-                (
-                    from.directory,
-                    format!("{HIDDEN_PREFIX}{}-{HOLD_PREFIX}{number}", self.tid.to_token()),
-                )
+            Source::Rename(from) if from.directory == to_spot.directory && is_directory => {
+                let prefix = format!("{HIDDEN_PREFIX}{}-{HOLD_PREFIX}", self.tid.to_token());
+                (from.directory, numbered(&prefix))
             }
-            Source::Rename(_) => (self.area(to.directory, None), format!("{HOLD_PREFIX}{number}")),
-            Source::Link(_) => (self.area(to.directory, None), format!("link-{number}")),
+            Source::Rename(_) => (self.area(to.directory, None), numbered(HOLD_PREFIX)),
+            Source::Link(_) => (self.area(to.directory, None), numbered("link-")),
             Source::Built => {
                 let group = Some(attributes.gid).filter(|&gid| !Account::get().is_in(gid));
-                (self.area(to.directory, group), format!("new-{number}"))
+                let name = if is_directory { built_name(node) } else { numbered("new-") };
+                (self.area(to.directory, group), name)
             }
         };
-        Move {
-            object,
-            source,
-            hold: Spot { directory, name: name.into_bytes().into() },
-            to: to_spot,
-        }
+        Move { object, source, hold: Spot { directory, name: name.into() }, to: to_spot }
     }
 
     fn area(&mut self, mut near: NodeId, group: Option<u32>) -> ObjectId {
@@ -273,7 +267,7 @@ impl Planner<'_> {
 
     fn add(&mut self, object: Object) -> ObjectId {
         self.plan.objects.push(object);
-        ObjectId(self.plan.objects.len() - 1)
+        ObjectId(u32::try_from(self.plan.objects.len() - 1).expect("no memory holds more"))
     }
 
     fn finish(self) -> Plan {
@@ -281,7 +275,7 @@ impl Planner<'_> {
         let fixed = plan.fixed.iter().map(|(_, object)| *object);
         let roots = plan.roots.iter().map(|(_, object)| *object);
         for named in fixed.chain(roots).chain(plan.moves.iter().map(|step| step.object)) {
-            if let Role::Existing { stays, .. } = &mut plan.objects[named.0].role {
+            if let Role::Existing { stays, .. } = &mut plan.objects[named.index()].role {
                 *stays = true;
             }
         }
@@ -319,7 +313,7 @@ fn object_for(id: NodeId, node: &Node) -> Object {
         kind,
         identity: node.origin.as_ref().map(|origin| origin.identity),
         widened: widens.then(|| first.permissions() | needed),
-        edit: (is_edited && is_finished_late).then(|| Box::new(edit())),
+        edit: (is_edited && is_finished_late).then(|| edit().into()),
     }
 }
 

@@ -78,7 +78,7 @@ pub fn prepare(
     note_saved(&mut plan, &saved, true);
     let areas = areas::create(&mut plan, changes, work, &mut syncer)?;
     let directory = work.existing().map_err(in_state)?;
-    build::build(&mut plan, changes, directory.as_deref(), &areas, &mut syncer)?;
+    build::build(&mut plan, changes, &intent.built, directory.as_deref(), &areas, &mut syncer)?;
     let displaced = saved.iter().filter_map(|&id| plan[id].node()).collect();
     plan.history = history::draft(changes, intent, &displaced, work, &mut syncer);
     pause::point("fs-staged");
@@ -124,16 +124,12 @@ pub fn prepare(
 
 fn note_saved(plan: &mut Plan, objects: &[ObjectId], saved: bool) {
     for &id in objects {
-        plan[id]
-            .edit
-            .iter_mut()
-            .flat_map(|edit| &mut edit.data)
-            .for_each(|data| data.saved = saved);
+        plan[id].amend_edit(|edit| edit.data.iter_mut().for_each(|data| data.saved = saved));
     }
 }
 
 fn validate<'a>(plan: &'a Plan, work: &Path, shared: &Shared) -> Result<Tree<'a>, Refused> {
-    let _steady = shared.gate.read();
+    let _steady = shared.gate.look(&plan.reach());
     let mut tree = Tree::find(plan, work, Attempt::First)?;
     let clashes = survey::clashes(&mut tree, Expect::Nothing)?;
     if clashes.is_empty() { Ok(tree) } else { Err(Refused::Clashes(clashes)) }
@@ -187,7 +183,7 @@ fn save_displaced(
     let edits = tree.plan.objects.iter().filter(|object| object.data_edit().is_some());
     progress::enter(Phase::Saving, edits.count());
     for (id, object) in tree.plan.objects() {
-        let (Some(data), Role::Existing { node, before, .. }) = (object.data_edit(), &object.role)
+        let (Some(data), Role::Existing { node, before, .. }) = (&object.data_edit(), &object.role)
         else {
             continue;
         };

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use libtx::{Failure, wire};
 
-use super::plan::{Edit, Move, Object, ObjectId, Paths, Role, Root, Source, Spot};
+use super::plan::{Move, Object, ObjectId, Paths, Role, Root, Source, Spot};
 use super::tree::{Occupant, Tree};
 use super::{Clashes, edit};
 use crate::changes::join;
@@ -172,12 +172,11 @@ pub fn busy(tree: &mut Tree) -> Result<Vec<PathBuf>, Failure> {
 /// See [`Plan::xattr_digests`](super::Plan::xattr_digests).
 pub fn xattr_digests(tree: &mut Tree) -> Result<Vec<(ObjectId, Option<u32>)>, Failure> {
     let plan = tree.plan;
-    let replaced: HashSet<&Spot> = plan.moves.iter().map(|step| &step.to).collect();
-    let is_touched_first = |(spot, id): &&(Spot, ObjectId)| {
+    let is_touched_first = |(_, id): &&(Spot, ObjectId)| {
         let object = &plan[*id];
         let Role::Existing { before, stays: false, .. } = &object.role else { return false };
         let is_plain = object.kind != Kind::Directory && before.links == 1;
-        object.edit.is_none() && (!is_plain || object.widened.is_some() || replaced.contains(spot))
+        object.edit.is_none() && (!is_plain || object.widened.is_some())
     };
     let mut digest = |id| Ok((id, xattr_digest(tree, id).map_err(tree.cannot("read", id))?));
     plan.removals.iter().filter(is_touched_first).map(|(_, id)| digest(*id)).collect()
@@ -219,14 +218,14 @@ fn is_unchanged(
     if object.kind != Kind::Directory {
         return before.same_version(found);
     }
-    let sets_access = object.edit.as_ref().is_some_and(|edit| edit.sets_mode());
+    let sets_access = object.edit().is_some_and(|edit| edit.sets_mode());
     !(sets_access || object.widened.is_some() || is_removed) || before.same_access(found)
 }
 
 /// Whether it has a mode that the plan finds or gives it. The kernel may clear the setuid and setgid
 /// bits as it sees fit, but never sets one.
 fn has_planned_mode(object: &Object, found: &Attributes) -> bool {
-    let wanted = object.edit.as_ref().and_then(|edit| edit.permissions);
+    let wanted = object.edit().and_then(|edit| edit.permissions);
     let modes = [object.before().map(Attributes::permissions), object.widened, wanted];
     modes.iter().flatten().any(|mode| (mode ^ found.mode) & (0o1777 | found.mode & 0o6000) == 0)
 }
@@ -238,10 +237,9 @@ fn is_on_its_way(
     found: &Attributes,
     is_removed: bool,
 ) -> bool {
-    let unedited = Edit::default();
-    let edit = object.edit.as_deref().unwrap_or(&unedited);
+    let edit = object.edit().unwrap_or_default();
     let is_file = object.kind != Kind::Directory;
-    // No step touches a file before it takes its only name, unless it first gives it a second.
+    // No step touches a file before it takes its only name.
     let is_only_removed = matches!(object.role, Role::Existing { stays: false, .. })
         && (object.widened, before.links, found.links) == (None, 1, 1);
     if is_file && is_only_removed {
@@ -266,7 +264,7 @@ fn is_edit_safe(
     expect: Expect,
 ) -> disk::Result<bool> {
     let object = &tree.plan[id];
-    let Some(edit) = &object.edit else { return Ok(true) };
+    let Some(edit) = object.edit() else { return Ok(true) };
     for (name, xattr) in &edit.xattrs {
         let value = tree.open(id)?.xattr(name)?;
         let ours = match expect {

@@ -35,7 +35,8 @@ pub struct Sighting<'a> {
 #[derive(Clone)]
 struct Note<'a> {
     spot: Option<&'a Spot>,
-    device: u64,
+    /// Linux has no more bits than these.
+    device: u32,
     frozen: bool,
     unforeseen: Option<Box<(Identity, Attributes)>>,
 }
@@ -80,7 +81,9 @@ impl<'a> Tree<'a> {
         attempt: Attempt,
         substitutes: &HashSet<(&Spot, ObjectId)>,
     ) -> Result<Self, Failure> {
-        let (occupants, roots, cached) = Default::default();
+        let (roots, cached) = Default::default();
+        let spots = plan.fixed.len() + plan.moves.len() + plan.removals.len();
+        let occupants = HashMap::with_capacity(spots);
         let sightings = vec![None; plan.objects.len()];
         let mut tree = Self { plan, sightings, occupants, roots, cached };
         let mut pending = Vec::new();
@@ -130,7 +133,12 @@ impl<'a> Tree<'a> {
         let is_new_file = identity.kind != Kind::Directory && self.plan[object].before().is_none();
         let found = (identity, if is_new_file { Attributes::default() } else { attributes });
         let unforeseen = (self.foreseen(object) != Some(found)).then(|| Box::new(found));
-        self.sightings[object.0].get_or_insert(Note { spot, device, frozen, unforeseen });
+        self.sightings[object.index()].get_or_insert(Note {
+            spot,
+            device: device as u32,
+            frozen,
+            unforeseen,
+        });
         self.occupants.extend(spot.map(|spot| (spot, Occupant::Object(object))));
     }
 
@@ -140,9 +148,10 @@ impl<'a> Tree<'a> {
     }
 
     pub fn sighting(&self, object: ObjectId) -> Option<Sighting<'a>> {
-        let &Note { spot, device, frozen, ref unforeseen } = self.sightings[object.0].as_ref()?;
+        let &Note { spot, device, frozen, ref unforeseen } =
+            self.sightings[object.index()].as_ref()?;
         let (identity, attributes) = unforeseen.as_deref().copied().or(self.foreseen(object))?;
-        Some(Sighting { spot, identity, attributes, device, frozen })
+        Some(Sighting { spot, identity, attributes, device: device.into(), frozen })
     }
 
     pub fn occupant(&self, spot: &Spot) -> Option<Occupant> {
@@ -156,7 +165,7 @@ impl<'a> Tree<'a> {
     /// `object` and the directories that hold it now.
     pub fn ancestry(&self, object: ObjectId) -> impl Iterator<Item = ObjectId> {
         std::iter::successors(Some(object), |&object| {
-            Some(self.sightings[object.0].as_ref()?.spot?.directory)
+            Some(self.sightings[object.index()].as_ref()?.spot?.directory)
         })
     }
 
@@ -203,7 +212,7 @@ impl<'a> Tree<'a> {
         if let Some(Occupant::Object(old)) = self.occupants.insert(spot, Occupant::Object(object)) {
             self.lose_name(old, spot);
         }
-        self.sightings[object.0].iter_mut().for_each(|found| found.spot = Some(spot));
+        self.sightings[object.index()].iter_mut().for_each(|found| found.spot = Some(spot));
     }
 
     /// Notes that nothing is at `spot` any more.
@@ -214,7 +223,7 @@ impl<'a> Tree<'a> {
     }
 
     fn lose_name(&mut self, object: ObjectId, spot: &Spot) {
-        self.sightings[object.0].take_if(|found| found.spot == Some(spot));
+        self.sightings[object.index()].take_if(|found| found.spot == Some(spot));
     }
 
     /// For `map_err`.

@@ -15,6 +15,18 @@ impl Clock {
         Ok(Self { last: Mutex::new((Host::get().now)()?) })
     }
 
+    /// A time later than every stamp so far, and no later than any to come. Before Linux 6.13 that
+    /// takes until the next tick.
+    pub fn next_tick(&self) -> Result<Time> {
+        let first = (Host::get().now)()?;
+        loop {
+            match (Host::get().now)()? {
+                now if now == first => std::thread::sleep(std::time::Duration::from_micros(100)),
+                now => return Ok(now),
+            }
+        }
+    }
+
     /// It differs from the one before, so that a child can tell every version in its parent's view.
     pub fn now(&self) -> Result<Time> {
         let mut last = self.last.lock();

@@ -1,10 +1,15 @@
 //! The contents of files: reads, writes and copies that keep holes.
 
+use std::io::IoSliceMut;
 use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use rustix::fs::SeekFrom;
+use rustix::io::{ReadWriteFlags, preadv2, retry_on_intr};
+use rustix::pipe::{SpliceFlags, splice};
 
 use super::descriptor::Change;
+use super::handle::Medium;
 use super::{Errno, Handle, Result};
 use crate::progress;
 
@@ -25,6 +30,14 @@ impl Handle {
         Ok(())
     }
 
+    /// Whether reading the byte at `offset` would wait for a disk or a server. It then starts to.
+    pub fn is_cold_at(&self, offset: u64) -> bool {
+        let probe =
+            |fd| preadv2(fd, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT);
+        self.medium == Medium::Distant
+            || self.file.fd().is_some_and(|fd| probe(fd) == Err(Errno::AGAIN))
+    }
+
     pub fn read_all(&self) -> Result<Vec<u8>> {
         let size = usize::try_from(self.stat()?.attributes.size).map_err(|_| Errno::FBIG)?;
         let mut bytes = vec![0; size];
@@ -42,6 +55,46 @@ impl Handle {
             offset += length as u64;
         }
         Ok(())
+    }
+
+    /// Writes what is in `pipe`, which is as long as `range`.
+    pub fn write_from(&self, pipe: BorrowedFd, mut range: Range<u64>) -> Result<()> {
+        let file = self.file.fd().ok_or(Errno::INVAL)?;
+        while !range.is_empty() {
+            let length = (range.end - range.start) as usize;
+            let pour = || {
+                let mut offset = range.start;
+                splice(pipe, None, file, Some(&mut offset), length, SpliceFlags::empty())
+            };
+            range.start += match self.with_room(0, || retry_on_intr(pour)) {
+                Ok(0) => return Err(Errno::IO),
+                // The file system does not take it from a pipe.
+                Err(Errno::INVAL) => {
+                    let mut bytes = vec![0; length];
+                    let read = rustix::io::read(pipe, &mut bytes)?;
+                    self.write_at(&bytes[..read], range.start).map(|()| read)
+                }
+                poured => poured,
+            }? as u64;
+        }
+        Ok(())
+    }
+
+    /// Has the kernel start to write `range` to the disk. That makes nothing durable, but a later sync
+    /// finds less to do, and reports any failure.
+    pub fn start_writeback(&self, range: Range<u64>) -> Result<()> {
+        let Some(fd) = self.file.fd().map(|fd| fd.as_raw_fd()) else { return Ok(()) };
+        let (start, length) = (range.start as _, (range.end - range.start) as _);
+        // SAFETY: the call takes only numbers, and a descriptor that is open.
+        match unsafe { libc::sync_file_range(fd, start, length, libc::SYNC_FILE_RANGE_WRITE) } {
+            0 => Ok(()),
+            _ => {
+                match Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO) {
+                    Errno::NOSYS | Errno::PERM | Errno::INVAL => Ok(()),
+                    errno => Err(errno),
+                }
+            }
+        }
     }
 
     pub fn set_size(&self, size: u64) -> Result<()> {

@@ -63,6 +63,8 @@ pub enum Value<'a> {
     Xattr(&'a [u8]),
     /// Each ends in NUL.
     XattrNames,
+    /// What `name_to_handle_at` gives: one byte for the type, and then the handle.
+    FileHandle,
 }
 
 pub enum Change<'a> {
@@ -103,6 +105,11 @@ pub enum Change<'a> {
         name: &'a [u8],
         to: (&'a dyn Descriptor, &'a [u8]),
         replaces: bool,
+    },
+    /// Two files that are not directories swap their names. It counts as one rename.
+    Exchange {
+        name: &'a [u8],
+        with: (&'a dyn Descriptor, &'a [u8]),
     },
     Remove {
         name: &'a [u8],

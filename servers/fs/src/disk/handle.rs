@@ -13,7 +13,16 @@ use super::{Attributes, Errno, Kind, MAX_XATTR_BYTES, Name, OFlags, Result, Stat
 
 pub struct Handle {
     pub(super) file: Box<dyn Descriptor>,
-    pub(super) layered: bool,
+    pub(super) medium: Medium,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Medium {
+    Local,
+    /// overlayfs.
+    Layered,
+    /// Another machine or another process serves it.
+    Distant,
 }
 
 impl Handle {
@@ -23,7 +32,7 @@ impl Handle {
 
     /// Whether this is on overlayfs.
     pub fn is_layered(&self) -> bool {
-        self.layered
+        self.medium == Medium::Layered
     }
 
     /// For a handle that was just opened: whether descriptors are so ample that it may be cached.
@@ -33,7 +42,7 @@ impl Handle {
 
     /// Opens a path of any length below this directory. The empty path is the directory itself.
     pub fn open(&self, path: &[u8], flags: OFlags) -> Result<Self> {
-        Ok(Self { file: self.file.open(path, flags)?, layered: self.layered })
+        Ok(Self { file: self.file.open(path, flags)?, medium: self.medium })
     }
 
     pub fn reopen(&self, flags: OFlags) -> Result<Self> {
@@ -61,7 +70,7 @@ impl Handle {
     }
 
     fn stat_entry(&self, name: &[u8]) -> Result<Stat> {
-        self.file.stat(name).map(|stat| if self.layered { stat.on_layers() } else { stat })
+        self.file.stat(name).map(|stat| if self.is_layered() { stat.on_layers() } else { stat })
     }
 
     pub fn space(&self) -> Result<StatVfs> {
@@ -87,6 +96,11 @@ impl Handle {
 
     pub fn read_link(&self) -> Result<Name> {
         self.file.fetch(Value::LinkTarget).map(Name::from)
+    }
+
+    /// See [`Value::FileHandle`].
+    pub fn file_handle(&self) -> Result<Vec<u8>> {
+        self.file.fetch(Value::FileHandle)
     }
 
     pub fn xattr(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -134,7 +148,7 @@ impl Handle {
     }
 
     fn create(&self, name: &[u8], new: New) -> Result<Self> {
-        Ok(Self { file: self.with_room(0, || self.file.create(name, new))?, layered: self.layered })
+        Ok(Self { file: self.with_room(0, || self.file.create(name, new))?, medium: self.medium })
     }
 
     /// Creates an empty file that only the user can read, or empties the one that is there.
@@ -174,6 +188,11 @@ impl Handle {
             Err(Errno::INVAL) => self.rename(name, directory, new_name),
             renamed => renamed,
         }
+    }
+
+    /// `EINVAL` if the file system cannot.
+    pub fn exchange(&self, name: &[u8], directory: &Self, other_name: &[u8]) -> Result<()> {
+        self.change(Change::Exchange { name, with: (&*directory.file, other_name) })
     }
 
     pub fn remove(&self, name: &[u8], kind: Kind) -> Result<()> {

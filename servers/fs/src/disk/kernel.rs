@@ -9,15 +9,24 @@ use rustix::io::{pread, pwrite, retry_on_intr};
 
 use super::account::as_owner;
 use super::descriptor::{Change, Descriptor, Listed, New, Scope, Value};
+use super::handle::Medium;
 use super::{Errno, Handle, Kind, MAX_XATTR_BYTES, OFlags, Result, Stat, Time};
 
 const MAX_PATH_BYTES: usize = libc::PATH_MAX as usize - 1;
 
+const OVERLAYFS: u32 = libc::OVERLAYFS_SUPER_MAGIC as u32;
+/// FUSE, NFS, SMB in two versions, 9P and Ceph.
+const DISTANT: [u32; 6] = [0x6573_5546, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x0102_1997, 0x00c3_6400];
+
 pub fn open_directory(path: &Path) -> Result<Handle> {
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
     let fd = as_owner(|| fs::open(path, flags, Mode::empty()))?;
-    let layered = fs::fstatfs(&fd)?.f_type == libc::OVERLAYFS_SUPER_MAGIC;
-    Ok(Handle { file: Box::new(fd), layered })
+    let medium = match fs::fstatfs(&fd)?.f_type as u32 {
+        OVERLAYFS => Medium::Layered,
+        magic if DISTANT.contains(&magic) => Medium::Distant,
+        _ => Medium::Local,
+    };
+    Ok(Handle { file: Box::new(fd), medium })
 }
 
 /// The time that the kernel stamps on `file`, which is in memory.
@@ -54,7 +63,7 @@ impl Descriptor for OwnedFd {
             }
             New::Symlink { target } => fs::symlinkat(target, self, name)?,
             New::Special { like } => {
-                let device = fs::makedev(like.device_number.0, like.device_number.1);
+                let device = like.device_number.into();
                 fs::mknodat(self, name, FileType::from_raw_mode(like.mode), Mode::RUSR, device)?;
             }
         }
@@ -96,6 +105,7 @@ impl Descriptor for OwnedFd {
             Value::LinkTarget => Ok(fs::readlinkat(self, "", Vec::new())?.into_bytes()),
             Value::Xattr(name) => read_sized(|buffer| fs::getxattr(alias(self), name, buffer)),
             Value::XattrNames => read_sized(|buffer| fs::listxattr(alias(self), buffer)),
+            Value::FileHandle => file_handle(self),
         }
     }
 
@@ -149,6 +159,9 @@ impl Descriptor for OwnedFd {
             Change::Rename { name, to, replaces: false } => {
                 fs::renameat_with(self, name, real(to.0)?, to.1, RenameFlags::NOREPLACE)
             }
+            Change::Exchange { name, with } => {
+                fs::renameat_with(self, name, real(with.0)?, with.1, RenameFlags::EXCHANGE)
+            }
             Change::Remove { name, kind } => {
                 let is_directory = kind == Kind::Directory;
                 let flags = if is_directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
@@ -172,6 +185,26 @@ impl Descriptor for OwnedFd {
     fn fd(&self) -> Option<BorrowedFd<'_>> {
         Some(self.as_fd())
     }
+}
+
+fn file_handle(file: &OwnedFd) -> Result<Vec<u8>> {
+    const MAX_BYTES: usize = libc::MAX_HANDLE_SZ as usize;
+    #[repr(C)]
+    struct FileHandle {
+        length: u32,
+        kind: i32,
+        bytes: [u8; MAX_BYTES],
+    }
+    let mut handle = FileHandle { length: MAX_BYTES as u32, kind: 0, bytes: [0; MAX_BYTES] };
+    let (call, fd, mut mount) = (libc::SYS_name_to_handle_at, file.as_raw_fd(), 0i32);
+    // SAFETY: the kernel writes one number to `mount`, and no more bytes than `handle` says it has.
+    let result = unsafe {
+        libc::syscall(call, fd, c"".as_ptr(), &raw mut handle, &raw mut mount, libc::AT_EMPTY_PATH)
+    };
+    if result < 0 {
+        return Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO));
+    }
+    Ok([&[handle.kind as u8], &handle.bytes[..handle.length as usize]].concat())
 }
 
 fn real(other: &dyn Descriptor) -> Result<BorrowedFd<'_>> {

@@ -23,6 +23,12 @@ impl Handle {
         Ok(marks.has_any(0..1).is_ok().then_some(marks))
     }
 
+    /// Whether anyone has an `fcntl` lock on a part of this file.
+    pub fn is_locked(&self) -> bool {
+        let found = self.lock_range(libc::F_OFD_GETLK, libc::F_WRLCK, 0, 0);
+        found.is_ok_and(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
+    }
+
     /// Takes or tests an `fcntl` lock. A length of 0 reaches to the end.
     pub fn lock_range(
         &self,

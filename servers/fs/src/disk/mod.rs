@@ -9,6 +9,8 @@ mod handle;
 mod host;
 mod kernel;
 mod lease;
+mod lookout;
+mod magic;
 mod marks;
 mod room;
 #[cfg(test)]
@@ -29,6 +31,7 @@ pub use account::Account;
 pub use clock::Clock;
 pub use descriptor::Listed;
 pub use handle::Handle;
+pub use lookout::{Lookout, News, WatchId};
 pub use marks::Marks;
 pub use room::{is_full, when_full};
 pub use stat::{Attributes, FileId, Identity, Kind, Stat, Time};
@@ -36,8 +39,9 @@ pub use sync::Syncer;
 
 pub type Result<T, E = Errno> = std::result::Result<T, E>;
 
-/// One component of a path, or the name of an extended attribute.
-pub type Name = Box<[u8]>;
+/// One component of a path, or the name of an extended attribute. An entry, its node and the steps
+/// of a plan share one.
+pub type Name = std::sync::Arc<[u8]>;
 
 const MAX_XATTR_BYTES: usize = 64 * 1024;
 

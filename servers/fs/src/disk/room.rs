@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::host::Host;
-use super::{Account, Errno, Handle, Result};
+use super::{Account, Errno, Handle, Result, magic};
 
 /// Frees something on the file system of a file, unless there is nothing to free or that could not
 /// make room for so many bytes.
@@ -41,6 +41,12 @@ impl Handle {
         let free = if Account::get().uid == 0 { space.f_bfree } else { space.f_bavail };
         // A file system with no limit reports no blocks.
         Ok(if space.f_blocks == 0 { u64::MAX } else { free.saturating_mul(space.f_frsize) })
+    }
+
+    /// Whether writes fail for space only when [`free_bytes`](Self::free_bytes) is all but none, as on
+    /// ext4, XFS and tmpfs.
+    pub fn tells_room_exactly(&self) -> bool {
+        self.is_on(&[magic::EXT4, magic::XFS, magic::TMPFS])
     }
 
     /// Fails unless this file system has, or can be given, room for `bytes` and for `files`.

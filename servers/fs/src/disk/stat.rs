@@ -71,8 +71,8 @@ pub struct Attributes {
     pub size: u64,
     /// Of 512 bytes.
     pub blocks: u64,
-    /// The major and minor number of a device file.
-    pub device_number: (u32, u32),
+    /// Of a device file. Linux has 12 bits for the major number and 20 for the minor.
+    pub device_number: u32,
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
@@ -132,7 +132,7 @@ impl Stat {
                 links: raw.stx_nlink,
                 size: raw.stx_size,
                 blocks: raw.stx_blocks,
-                device_number: (raw.stx_rdev_major, raw.stx_rdev_minor),
+                device_number: makedev(raw.stx_rdev_major, raw.stx_rdev_minor) as u32,
                 atime: time(raw.stx_atime),
                 mtime: time(raw.stx_mtime),
                 ctime: time(raw.stx_ctime),

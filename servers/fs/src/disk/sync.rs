@@ -1,5 +1,9 @@
 //! Making changes durable with few calls.
 
+use std::cell::RefCell;
+
+use libtx::ring::Ring;
+
 use super::descriptor::Scope;
 use super::{Errno, Handle, Kind, OFlags, Result};
 
@@ -13,7 +17,7 @@ impl Handle {
     }
 }
 
-/// Collects what has changed. A few files are synced one by one, which spares the dirty data of
+/// Collects what has changed. A few files are each synced, which spares the dirty data of
 /// other programs. For many, it is faster to sync their whole file systems.
 #[derive(Default)]
 pub struct Syncer {
@@ -62,10 +66,21 @@ impl Syncer {
             any.file.sync(Scope::Everything)?;
         }
         if !self.whole {
-            return self.files.iter().try_for_each(|(_, file)| file.file.sync(Scope::File));
+            return self.sync_side_by_side().unwrap_or_else(|| {
+                self.files.iter().try_for_each(|(_, file)| file.file.sync(Scope::File))
+            });
         }
         self.files.sort_by_key(|(device, _)| *device);
         self.files.dedup_by_key(|(device, _)| *device);
         self.files.iter().try_for_each(|(_, file)| file.file.sync(Scope::FileSystem))
+    }
+
+    /// `None` if it cannot be done, or would gain nothing.
+    fn sync_side_by_side(&self) -> Option<Result<()>> {
+        thread_local!(static RING: RefCell<Option<Ring>> = RefCell::new(Ring::if_wanted()));
+        let files: Option<Vec<_>> = self.files.iter().map(|(_, file)| file.file.fd()).collect();
+        let files = files.filter(|files| files.len() > 2)?;
+        let synced = RING.with_borrow_mut(|ring| Some(ring.as_mut()?.sync_all(&files)))?;
+        Some(synced.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO)))
     }
 }

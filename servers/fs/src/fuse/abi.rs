@@ -1,4 +1,4 @@
-//! The parts of the kernel's FUSE protocol (version 7.38) that the server uses.
+//! The parts of the kernel's FUSE protocol (version 7.38, and some later features) that the server uses.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -49,20 +49,24 @@ pub mod opcode {
 
 /// Features that are agreed at `INIT`.
 pub mod feature {
-    pub const ASYNC_READ: u32 = 1 << 0;
-    pub const POSIX_LOCKS: u32 = 1 << 1;
-    pub const ATOMIC_O_TRUNC: u32 = 1 << 3;
-    pub const BIG_WRITES: u32 = 1 << 5;
-    pub const DONT_MASK: u32 = 1 << 6;
-    pub const FLOCK_LOCKS: u32 = 1 << 10;
-    pub const DO_READDIRPLUS: u32 = 1 << 13;
-    pub const READDIRPLUS_AUTO: u32 = 1 << 14;
-    pub const PARALLEL_DIROPS: u32 = 1 << 18;
-    pub const POSIX_ACL: u32 = 1 << 20;
-    pub const MAX_PAGES: u32 = 1 << 22;
-    pub const CACHE_SYMLINKS: u32 = 1 << 23;
-    pub const HANDLE_KILLPRIV_V2: u32 = 1 << 28;
-    pub const SETXATTR_EXT: u32 = 1 << 29;
+    pub const ASYNC_READ: u64 = 1 << 0;
+    pub const POSIX_LOCKS: u64 = 1 << 1;
+    pub const ATOMIC_O_TRUNC: u64 = 1 << 3;
+    pub const BIG_WRITES: u64 = 1 << 5;
+    pub const DONT_MASK: u64 = 1 << 6;
+    pub const FLOCK_LOCKS: u64 = 1 << 10;
+    pub const DO_READDIRPLUS: u64 = 1 << 13;
+    pub const READDIRPLUS_AUTO: u64 = 1 << 14;
+    pub const PARALLEL_DIROPS: u64 = 1 << 18;
+    pub const POSIX_ACL: u64 = 1 << 20;
+    pub const MAX_PAGES: u64 = 1 << 22;
+    pub const CACHE_SYMLINKS: u64 = 1 << 23;
+    pub const HANDLE_KILLPRIV_V2: u64 = 1 << 28;
+    pub const SETXATTR_EXT: u64 = 1 << 29;
+    pub const INIT_EXT: u64 = 1 << 30;
+    pub const HAS_EXPIRE_ONLY: u64 = 1 << 35;
+    pub const PASSTHROUGH: u64 = 1 << 37;
+    pub const OVER_IO_URING: u64 = 1 << 41;
 }
 
 /// The fields of [`SetAttrIn`] that count.
@@ -81,9 +85,16 @@ pub mod valid {
 pub const NOTIFY_INVAL_INODE: i32 = 2;
 pub const NOTIFY_INVAL_ENTRY: i32 = 3;
 pub const NOTIFY_STORE: i32 = 4;
+pub const EXPIRE_ONLY: u32 = 1 << 0;
+
+pub const RING_REGISTER: u32 = 1;
+pub const RING_COMMIT_AND_FETCH: u32 = 2;
 
 pub const OPEN_DIRECT_IO: u32 = 1 << 0;
 pub const OPEN_KEEP_CACHE: u32 = 1 << 1;
+pub const OPEN_CACHE_DIR: u32 = 1 << 3;
+pub const OPEN_NO_FLUSH: u32 = 1 << 5;
+pub const OPEN_PASSTHROUGH: u32 = 1 << 7;
 pub const OPEN_KILL_SUIDGID: u32 = 1 << 0;
 pub const WRITE_CACHE: u32 = 1 << 0;
 pub const WRITE_KILL_SUIDGID: u32 = 1 << 2;
@@ -107,7 +118,7 @@ messages! {
     InitOut {
         major: u32, minor: u32, max_readahead: u32, features: u32, max_background: u16,
         congestion_threshold: u16, max_write: u32, time_granularity: u32, max_pages: u16,
-        map_alignment: u16, unused: [u32; 8],
+        map_alignment: u16, more_features: u32, max_stack_depth: u32, unused: [u32; 6],
     }
     Attr {
         inode: u64, size: u64, blocks: u64, atime: i64, mtime: i64, ctime: i64,
@@ -130,7 +141,7 @@ messages! {
     Rename2In { directory: u64, flags: u32, padding: u32 }
     OpenIn { flags: u32, open_flags: u32 }
     CreateIn { flags: u32, mode: u32, umask: u32, open_flags: u32 }
-    OpenOut { handle: u64, flags: u32, padding: u32 }
+    OpenOut { handle: u64, flags: u32, ticket: u32 }
     ReleaseIn { handle: u64, flags: u32, release_flags: u32, lock_owner: u64 }
     FlushIn { handle: u64, unused: u64, lock_owner: u64 }
     TransferIn {
@@ -153,4 +164,9 @@ messages! {
     StoreOut { node: u64, offset: u64, size: u32, padding: u32 }
     InvalEntryOut { directory: u64, name_length: u32, flags: u32 }
     Dirent { inode: u64, next_offset: u64, name_length: u32, kind: u32 }
+    RingHeaders {
+        common: [u64; 16], fixed: [u64; 16], flags: u64, commit_id: u64, payload_length: u32,
+        unused: [u32; 3],
+    }
+    RingCommand { flags: u64, commit_id: u64, queue: u16, unused: [u16; 3] }
 }

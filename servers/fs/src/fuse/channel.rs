@@ -1,182 +1,126 @@
-//! One `/dev/fuse` descriptor, and the thread that answers it.
+//! One mount's connection to the kernel, and how a request is answered whichever way it came.
 
-use std::collections::HashMap;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libtx::Failure;
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, OFlags, fcntl_setfl, fstat, makedev};
 
-use super::abi::{self, feature, opcode};
-use super::message::{Reply, Request};
-use super::{Session, operations};
+use super::abi::{feature, opcode};
+use super::message::{self, Reply, Request};
+use super::notifier::{self, Notifier};
+use super::remote::{ANSWER_PATIENCE, Guest};
+use super::ring::Mailbox;
+use super::waiting::Waiting;
+use super::{Session, device, operations};
+use crate::changes::NodeId;
 use crate::disk::{Errno, Result};
-use crate::view::{self, Stop};
+use crate::view::{self, Stale, Stop};
 
-const MAX_WRITE_BYTES: usize = 1 << 20;
-
-/// Waking a sleeping thread costs several round trips, and one request is often followed by the
-/// next. So the thread polls for this long before it sleeps.
-const SPIN: Duration = Duration::from_micros(60);
-
-/// On a busy machine, polling gives other programs whole time slices while a request waits, whereas
-/// a sleeper is woken at once. After so long a turn, the thread does not poll for a multiple of it.
-const LOST_TURN: Duration = Duration::from_micros(500);
-const RESPITE: u32 = 50;
-
-const FEATURES: u32 = feature::ASYNC_READ
-    | feature::POSIX_LOCKS
-    | feature::ATOMIC_O_TRUNC
-    | feature::BIG_WRITES
-    | feature::DONT_MASK
-    | feature::FLOCK_LOCKS
-    | feature::DO_READDIRPLUS
-    | feature::READDIRPLUS_AUTO
-    | feature::PARALLEL_DIROPS
-    | feature::POSIX_ACL
-    | feature::MAX_PAGES
-    | feature::CACHE_SYMLINKS
-    | feature::HANDLE_KILLPRIV_V2
-    | feature::SETXATTR_EXT;
+/// With its header, it fits the largest pipe that an ordinary user may have.
+pub const MAX_WRITE_BYTES: usize = 512 * 1024;
 
 pub struct Channel {
     pub session: Arc<Session>,
-    device: OwnedFd,
-    features: AtomicU32,
+    /// With a `guest`, the line to it.
+    pub(super) device: OwnedFd,
+    pub(super) guest: Option<Guest>,
+    pub(super) features: AtomicU64,
     /// Set from just before a request is read until it is answered.
-    is_busy: AtomicBool,
+    pub(super) is_busy: AtomicBool,
     /// How often the kernel has had no request left.
-    lulls: AtomicU64,
-    /// The requests that are waiting, and whether a signal has come for each.
-    pub waiting: Mutex<HashMap<u64, bool>>,
+    pub(super) lulls: AtomicU64,
+    pub(super) waiting: Mutex<Waiting>,
+    /// If requests come over io_uring.
+    pub(super) mailbox: OnceLock<Arc<Mailbox>>,
+    pub(super) notifier: Mutex<Notifier>,
 }
 
 pub fn start(session: Arc<Session>, device: OwnedFd) -> Result<(), Failure> {
-    let is_fuse = fstat(&device).is_ok_and(|stat| {
-        let is_device = FileType::from_raw_mode(stat.st_mode) == FileType::CharacterDevice;
-        is_device && stat.st_rdev == makedev(10, 229)
-    });
-    if !is_fuse || fcntl_setfl(&device, OFlags::NONBLOCK).is_err() {
-        return Err(Failure::mistake("a view needs a descriptor of /dev/fuse"));
-    }
-    let (features, is_busy, lulls, waiting) = Default::default();
-    let channel = Arc::new(Channel { session, device, features, is_busy, lulls, waiting });
-    channel.session.channels.lock().push(Arc::downgrade(&channel));
-    let started = thread::Builder::new().name("view".into()).spawn(move || channel.run());
+    check_device(&device)?;
+    let channel = Channel::open(session, device, None);
+    let started = thread::Builder::new().name("view".into()).spawn(move || device::serve(channel));
     started.map(drop).map_err(|error| Failure::fault(format!("cannot start a thread: {error}")))
 }
 
+/// Also makes it non-blocking.
+pub fn check_device(device: &OwnedFd) -> Result<(), Failure> {
+    let is_fuse = fstat(device).is_ok_and(|stat| {
+        let is_device = FileType::from_raw_mode(stat.st_mode) == FileType::CharacterDevice;
+        is_device && stat.st_rdev == makedev(10, 229)
+    });
+    if !is_fuse || fcntl_setfl(device, OFlags::NONBLOCK).is_err() {
+        return Err(Failure::mistake("a view needs a descriptor of /dev/fuse"));
+    }
+    Ok(())
+}
+
 impl Channel {
-    fn run(self: Arc<Self>) {
-        let mut buffer = vec![0; MAX_WRITE_BYTES + 4096];
-        let (mut reply, mut polls_from) = (Reply::default(), Instant::now());
-        loop {
-            match self.receive(&mut buffer, &mut polls_from) {
-                Ok(length) => self.answer(&buffer[..length], &mut reply),
-                Err(Errno::NODEV) => break,
-                Err(errno) => break self.broke(errno),
-            }
-        }
-        self.is_busy.store(false, Ordering::SeqCst);
-        self.session.channel_ended(&self);
+    pub(super) fn open(session: Arc<Session>, device: OwnedFd, guest: Option<Guest>) -> Arc<Self> {
+        let (features, is_busy, lulls, waiting, mailbox, notifier) = Default::default();
+        let channel =
+            Self { session, device, guest, features, is_busy, lulls, waiting, mailbox, notifier };
+        let channel = Arc::new(channel);
+        channel.session.channels.lock().push(Arc::downgrade(&channel));
+        channel
     }
 
-    /// `ENODEV` once the view is unmounted or closed.
-    fn receive(&self, buffer: &mut [u8], polls_from: &mut Instant) -> Result<usize> {
-        let mut idle_since = None;
-        loop {
-            self.is_busy.store(true, Ordering::SeqCst);
-            match rustix::io::read(&self.device, &mut *buffer) {
-                Err(Errno::AGAIN) => {
-                    self.lulls.fetch_add(1, Ordering::SeqCst);
-                    self.is_busy.store(false, Ordering::SeqCst);
-                }
-                Err(Errno::INTR | Errno::NOENT) => continue,
-                // The unmount came while the kernel was handing a request over.
-                Err(Errno::CONNABORTED) => return Err(Errno::NODEV),
-                received => return received,
-            }
-            let now = Instant::now();
-            if now >= *polls_from && now - *idle_since.get_or_insert(now) < SPIN {
-                thread::yield_now();
-                let turn = now.elapsed();
-                if turn > LOST_TURN {
-                    *polls_from = now + turn * RESPITE;
-                }
-                continue;
-            }
-            let mut sources =
-                [&self.device, &self.session.closing].map(|fd| PollFd::new(fd, PollFlags::IN));
-            match poll(&mut sources, None) {
-                Ok(_) if !sources[1].revents().is_empty() => return Err(Errno::NODEV),
-                Ok(_) | Err(Errno::INTR) => {}
-                Err(errno) => return Err(errno),
-            }
-        }
-    }
-
-    fn answer(self: &Arc<Self>, bytes: &[u8], reply: &mut Reply) {
-        let Some(mut request) = Request::parse(bytes) else { return };
+    /// `None` if the request takes no answer, or another thread will [give it](Self::send_later).
+    pub fn answer<'a>(self: &Arc<Self>, bytes: &[u8], reply: &'a mut Reply) -> Option<&'a [u8]> {
+        let mut request = Request::parse(bytes)?;
         let header = request.header;
-        self.session.shared.counters.view_requests.fetch_add(1, Ordering::Relaxed);
+        self.count_request();
+        self.session.watch_if_due();
         let outcome = match header.opcode {
-            opcode::INIT => self.agree(request, reply),
             opcode::FORGET | opcode::BATCH_FORGET => {
                 let _turn = self.session.mount.as_ref().map(|mount| mount.turn.lock());
-                return self.session.enter(|view| operations::forget(view, request)).unwrap_or(());
+                self.session.enter_for_call(|view| operations::forget(view, request)).ok();
+                return None;
             }
             opcode::INTERRUPT => {
-                let Ok(unique) = request.take() else { return };
-                self.waiting.lock().entry(unique).and_modify(|interrupted| *interrupted = true);
-                return self.session.shared.locks.stir();
+                self.waiting.lock().interrupt(request.take().ok()?);
+                self.session.shared.locks.stir();
+                return None;
+            }
+            opcode::READ if self.guest.is_none() && self.read_aside(request.clone(), bytes) => {
+                return None;
             }
             _ => match self.attempt(bytes, reply) {
-                Err(Stop::Wait(..)) => match self.clone().wait_aside(header, bytes.to_vec()) {
-                    Ok(()) => return,
-                    Err(stop) => self.settle(Err(stop)),
-                },
+                Err(Stop::Wait(..)) => {
+                    self.settle(Err(self.clone().wait_aside(header, bytes.to_vec()).err()?))
+                }
                 outcome => self.settle(outcome),
             },
         };
         if header.opcode == opcode::RELEASE {
             self.session.released.notify_all();
         }
-        self.send(reply.finish(header.unique, outcome));
+        Some(reply.finish(header.unique, outcome))
     }
 
-    /// Waits until the requests that the kernel has now are answered, or have to wait for a lock.
-    pub fn catch_up(&self, deadline: Instant) {
-        // The next lull to be counted may have come before now.
-        let enough = self.lulls.load(Ordering::SeqCst) + 2;
-        while (self.has_backlog() || self.is_busy.load(Ordering::SeqCst))
-            && self.lulls.load(Ordering::SeqCst) < enough
-            && Instant::now() < deadline
-        {
-            thread::sleep(Duration::from_millis(1));
-        }
+    pub(super) fn has(&self, feature: u64) -> bool {
+        self.features.load(Ordering::Relaxed) & feature != 0
     }
 
-    /// Whether the kernel has requests that have not been read.
-    fn has_backlog(&self) -> bool {
-        let mut device = [PollFd::new(&self.device, PollFlags::IN)];
-        poll(&mut device, Some(&Timespec::default())).is_ok()
-            && device[0].revents() == PollFlags::IN
+    pub(super) fn count_request(&self) {
+        self.session.shared.counters.view_requests.fetch_add(1, Ordering::Relaxed);
     }
 
-    pub fn attempt(&self, bytes: &[u8], reply: &mut Reply) -> view::Result<()> {
+    pub fn attempt(self: &Arc<Self>, bytes: &[u8], reply: &mut Reply) -> view::Result<()> {
         let request = Request::parse(bytes).ok_or(Errno::PROTO)?;
-        let features = self.features.load(Ordering::Relaxed);
         reply.clear();
         match &self.session.mount {
-            Some(mount) => mount.perform(&self.session, request, features, reply),
-            None => {
-                self.session.enter(|view| operations::perform(view, request, features, reply))?
-            }
+            Some(mount) => mount.perform(self, request, reply),
+            None => self.session.enter_for_call(|view| {
+                let outcome = operations::perform(view, request, self, reply);
+                // Under the lock, so that no word that these bytes are stale can overtake them.
+                reply.take_notice().into_iter().for_each(|notice| self.send(notice));
+                outcome
+            })?,
         }
     }
 
@@ -197,34 +141,51 @@ impl Channel {
         })
     }
 
-    pub fn send(&self, reply: &[u8]) {
-        match rustix::io::write(&self.device, reply) {
-            // The caller, the file or the whole mount has gone.
-            Ok(_) | Err(Errno::NOENT | Errno::NODEV) => {}
-            Err(errno) => self.broke(errno),
+    /// Writes to the device.
+    pub fn send(&self, message: &[u8]) {
+        if self.guest.is_some() {
+            return self.send_to_guest(message);
+        }
+        notifier::write(&self.device, message).unwrap_or_else(|errno| self.broke(errno));
+    }
+
+    /// Answers a request from another thread than the one that took it.
+    pub fn send_later(&self, reply: &[u8]) {
+        match self.mailbox.get() {
+            Some(mailbox) => mailbox.post(reply),
+            None => self.send(reply),
         }
     }
 
-    fn broke(&self, errno: Errno) {
-        self.session.doom(Failure::fault(format!("the view broke ({errno}): run it again")));
+    /// Whether a name can be made to expire at any moment, with no harm if the server dies just then.
+    /// A request that came over io_uring fails only when the last device is closed.
+    pub fn can_notify_apart(&self) -> bool {
+        self.has(feature::HAS_EXPIRE_ONLY)
+            && !self.has(feature::OVER_IO_URING)
+            && (self.guest.is_some()
+                || self.notifier.lock().post(&self.device, None, Vec::new()).is_ok())
     }
 
-    fn agree(&self, mut request: Request, reply: &mut Reply) -> Result<()> {
-        let offer: abi::InitIn = request.take()?;
-        self.features.store(offer.features & FEATURES, Ordering::Relaxed);
-        reply.clear();
-        reply.put(&abi::InitOut {
-            major: abi::MAJOR,
-            minor: abi::MINOR.min(offer.minor),
-            max_readahead: offer.max_readahead,
-            features: offer.features & FEATURES,
-            max_background: 256,
-            congestion_threshold: 192,
-            max_write: MAX_WRITE_BYTES as u32,
-            time_granularity: 1,
-            max_pages: (MAX_WRITE_BYTES / 4096) as u16,
-            ..abi::InitOut::default()
-        });
-        Ok(())
+    /// Returns when the kernel has taken the notices, or after `patience`. They are about `directory`
+    /// alone, if that is given.
+    pub fn invalidate(&self, stale: &[Stale], directory: Option<NodeId>, patience: Duration) {
+        let notices = stale.iter().map(message::notice);
+        if self.guest.is_some() {
+            let are_taken = self.notify_guest(notices, directory, patience.min(ANSWER_PATIENCE));
+            if !are_taken && patience > ANSWER_PATIENCE {
+                self.session.give_up_on_guest();
+            }
+            return;
+        }
+        let posted = self.notifier.lock().post(&self.device, directory, notices.collect());
+        match posted.map(|receipt| receipt.recv_timeout(patience)) {
+            Ok(Ok(Err(errno))) => self.broke(errno),
+            Ok(_) => {}
+            Err(notices) => notices.iter().for_each(|notice| self.send(notice)),
+        }
+    }
+
+    pub(super) fn broke(&self, errno: Errno) {
+        self.session.doom(Failure::fault(format!("the view broke ({errno}): run it again")));
     }
 }

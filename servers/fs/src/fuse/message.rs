@@ -54,9 +54,44 @@ pub fn node_number(node: NodeId) -> u64 {
 pub struct Reply {
     buffer: Vec<u8>,
     length: usize,
+    /// A notice to send ahead of it, in the first `notice_length` bytes.
+    notice: Vec<u8>,
+    notice_length: usize,
 }
 
 impl Reply {
+    /// Has the kernel cache the `size` bytes of a file that `fill` gives, before it gets the reply.
+    pub fn store_first<E>(
+        &mut self,
+        node: NodeId,
+        size: usize,
+        fill: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Result<(), E> {
+        const START: usize = size_of::<OutHeader>() + size_of::<abi::StoreOut>();
+        self.notice.resize(self.notice.len().max(START + size), 0);
+        let size = fill(&mut self.notice[START..START + size])?;
+        self.notice_length = START + size;
+        let header =
+            OutHeader { length: self.notice_length as u32, error: abi::NOTIFY_STORE, unique: 0 };
+        let at =
+            abi::StoreOut { node: node_number(node), offset: 0, size: size as u32, padding: 0 };
+        let (first, second) = self.notice[..START].split_at_mut(size_of::<OutHeader>());
+        first.copy_from_slice(header.as_bytes());
+        second.copy_from_slice(at.as_bytes());
+        Ok(())
+    }
+
+    /// Has the kernel drop what it knows of a file's attributes, before it gets the reply.
+    pub fn expire_attributes_first(&mut self, node: NodeId) {
+        let no_pages = abi::InvalInodeOut { node: node_number(node), offset: -1, length: 0 };
+        self.notice = framed(abi::NOTIFY_INVAL_INODE, no_pages.as_bytes());
+        self.notice_length = self.notice.len();
+    }
+
+    pub fn take_notice(&mut self) -> Option<&[u8]> {
+        Some(&self.notice[..std::mem::take(&mut self.notice_length)]).filter(|it| !it.is_empty())
+    }
+
     pub fn clear(&mut self) {
         self.length = 0;
         self.put(&OutHeader::default());
@@ -125,18 +160,22 @@ pub fn notice(stale: &Stale) -> Vec<u8> {
                 abi::StoreOut { node: node_number(*node), offset: *offset, size: 1, padding: 0 };
             (abi::NOTIFY_STORE, [at.as_bytes(), &[*byte]].concat())
         }
-        Stale::Entry(directory, name) => {
+        Stale::Entry(directory, name) | Stale::Expired(directory, name) => {
+            let flags = if matches!(stale, Stale::Expired(..)) { abi::EXPIRE_ONLY } else { 0 };
             let (directory, name_length) = (node_number(*directory), name.len() as u32);
-            let entry = abi::InvalEntryOut { directory, name_length, flags: 0 };
+            let entry = abi::InvalEntryOut { directory, name_length, flags };
             (abi::NOTIFY_INVAL_ENTRY, [entry.as_bytes(), name, &[0]].concat())
         }
     };
+    framed(code, &body)
+}
+
+fn framed(code: i32, body: &[u8]) -> Vec<u8> {
     let length = (size_of::<OutHeader>() + body.len()) as u32;
-    [OutHeader { length, error: code, unique: 0 }.as_bytes(), &body].concat()
+    [OutHeader { length, error: code, unique: 0 }.as_bytes(), body].concat()
 }
 
 fn attr(Shown { inode, attributes, .. }: &Shown) -> Attr {
-    let (major, minor) = attributes.device_number;
     Attr {
         inode: *inode,
         size: attributes.size,
@@ -151,14 +190,9 @@ fn attr(Shown { inode, attributes, .. }: &Shown) -> Attr {
         links: attributes.links,
         uid: attributes.uid,
         gid: attributes.gid,
-        device_number: minor & 0xff | major << 8 | (minor & !0xff) << 12,
+        device_number: attributes.device_number,
         // Programs size their buffers by this, and every write is a round trip.
         block_size: 64 * 1024,
         flags: 0,
     }
-}
-
-/// The major and minor number, from the kernel's 32-bit form.
-pub fn device_number(packed: u32) -> (u32, u32) {
-    (packed >> 8 & 0xfff, packed & 0xff | packed >> 12 & !0xff)
 }

@@ -6,24 +6,37 @@
 mod abi;
 mod change;
 mod channel;
+mod device;
+mod funnel;
+mod handshake;
 mod message;
 mod mount;
+mod notifier;
 mod operations;
+mod passthrough;
+mod remote;
+mod ring;
 mod waiting;
+mod watching;
 
 use std::os::fd::OwnedFd;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Once, Weak};
 use std::time::{Duration, Instant};
 
+use libtx::services::fs::Remote;
 use libtx::services::tm;
 use libtx::{Failure, Tid};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
 use self::channel::Channel;
+#[cfg(test)]
+pub use self::message::Reply;
 pub use self::mount::Mount;
+use self::remote::Relay;
 use crate::Shared;
 use crate::disk::Errno;
+use crate::gate::Reach;
 use crate::view::{Closed, SharedView, Stale, View};
 
 /// For how long [`Session::drain`] waits for files that are open for writing to be closed.
@@ -32,10 +45,15 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
 /// A view that is being served.
 pub struct Session {
     tid: Tid,
+    began: Instant,
+    watching: Once,
     shared: Arc<Shared>,
     lock_wait: Duration,
     view: SharedView,
+    reach: Reach,
     channels: Mutex<Vec<Weak<Channel>>>,
+    /// For its volumes on peers.
+    relays: Mutex<Vec<Arc<Relay>>>,
     /// Signalled when a file is closed or a channel ends.
     released: Condvar,
     doom: Mutex<Option<Failure>>,
@@ -57,11 +75,15 @@ impl Session {
         let failed = |errno| Failure::fault(format!("cannot serve a view: {errno}"));
         let session = Arc::new(Self {
             tid,
+            began: Instant::now(),
+            watching: Once::new(),
             shared,
             lock_wait,
             mount,
+            reach: Reach::of(view.volumes()),
             view: Arc::new(Mutex::new(Some(view))),
             channels: Mutex::default(),
+            relays: Mutex::default(),
             released: Condvar::new(),
             doom: Mutex::new(None),
             closing: eventfd(0, EventfdFlags::CLOEXEC).map_err(failed)?,
@@ -79,13 +101,27 @@ impl Session {
         &self.view
     }
 
+    pub fn reach(&self) -> &Reach {
+        &self.reach
+    }
+
     /// Waits until no file is open for writing. The kernel writes a dead process's mapped pages back
     /// just before it closes the file.
     pub fn drain(&self) {
         let writing = |view: &mut Option<View>| {
-            !self.channels.lock().is_empty() && view.as_ref().is_some_and(View::has_writers)
+            !self.channels().is_empty() && view.as_ref().is_some_and(View::has_writers)
         };
-        self.released.wait_while_for(&mut self.view.lock(), writing, DRAIN_PATIENCE);
+        let waited = self.released.wait_while_for(&mut self.view.lock(), writing, DRAIN_PATIENCE);
+        if waited.timed_out() {
+            self.catch_up_with_guest();
+        }
+        let relays = self.relays.lock().clone();
+        relays.iter().for_each(|relay| relay.drain(DRAIN_PATIENCE));
+    }
+
+    /// The volume on a peer that it has in `slot`.
+    pub fn remote(&self, slot: usize) -> Option<Remote> {
+        self.relays.lock().iter().find(|relay| relay.slot == slot).map(|relay| relay.remote.clone())
     }
 
     /// If this is a mount, waits for the commits of the files that have been closed. `close` returns
@@ -108,14 +144,22 @@ impl Session {
             mount.keep_all(self);
         }
         let closed = self.view.lock().take().map(View::close);
-        rustix::io::write(&self.closing, &1u64.to_ne_bytes()).expect("an eventfd counts this far");
+        self.stop_channels();
+        std::mem::take(&mut *self.relays.lock()).iter().for_each(|relay| relay.close());
         self.shared.locks.stir();
         closed
     }
 
-    fn channel_ended(&self, channel: &Arc<Channel>) {
+    fn stop_channels(&self) {
+        rustix::io::write(&self.closing, &1u64.to_ne_bytes()).expect("an eventfd counts this far");
+    }
+
+    /// Unless it `is_unmounted`, programs may have been in the middle of their writes.
+    fn channel_ended(&self, channel: &Arc<Channel>, is_unmounted: bool) {
         if let Some(mount) = &self.mount {
-            mount.commit_all(self);
+            if is_unmounted {
+                mount.commit_all(self);
+            }
             // If this is lost, so is the node, and the mount's owner hears of that.
             tm::abort(&mount.owner, self.tid, Some(Failure::fault("it was unmounted"))).ok();
         }
@@ -127,8 +171,8 @@ impl Session {
     /// Has the kernel forget what has changed behind its back. That waits for the calls that are in
     /// progress on those files, so no lock on a view may be held.
     pub fn invalidate(&self, stale: &[Stale]) {
-        for channel in self.channels() {
-            stale.iter().for_each(|stale| channel.send(&message::notice(stale)));
+        for channel in self.channels().iter().filter(|_| !stale.is_empty()) {
+            channel.invalidate(stale, None, Duration::MAX);
         }
     }
 
@@ -142,6 +186,7 @@ impl Session {
         if doom.is_none() {
             // If the manager does not hear of it, the vote says the same.
             self.shared.peers.doom(self.tid, failure.clone()).ok();
+            self.tell_guest_of(&failure);
             *doom = Some(failure);
         }
     }
@@ -150,9 +195,17 @@ impl Session {
         self.doom.lock().clone()
     }
 
-    /// Runs `action` on the view, but not while any commit is being applied.
+    /// Runs `action` on the view, but not while a commit is being applied to what it shows.
     pub fn enter<T>(&self, action: impl FnOnce(&mut View) -> T) -> Result<T, Errno> {
-        let _steady = self.shared.gate.read();
+        self.enter_for_call(|view| {
+            view.read_back_all();
+            action(view)
+        })
+    }
+
+    /// The same for one that [reads back](View::read_back) the files that it needs.
+    fn enter_for_call<T>(&self, action: impl FnOnce(&mut View) -> T) -> Result<T, Errno> {
+        let _steady = self.shared.gate.look(&self.reach);
         let mut view = self.view.lock();
         view.as_mut().map(action).ok_or(Errno::NOTCONN)
     }

@@ -4,7 +4,7 @@
 //! writer closes it. Any other change is made in a short transaction of its own, and the mount's
 //! view then finds it in the base like anyone else's commit.
 
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 
 use libtx::services::fs::{self, Attachment, Base};
 use libtx::{Connection, Failure, FailureKind, Node, Outcome, Tid, Transaction};
@@ -13,8 +13,9 @@ use zerocopy::IntoBytes;
 
 use super::abi::{self, opcode, valid};
 use super::change::{Change, Mtimes};
+use super::channel::Channel;
 use super::message::{Reply, Request, node_id, node_number};
-use super::{Session, operations};
+use super::{Session, operations, remote};
 use crate::changes::{ChangeSet, NodeId};
 use crate::commit::kept;
 use crate::disk::{self, Errno, Handle, OFlags};
@@ -37,18 +38,21 @@ pub struct Mount {
 impl Mount {
     pub(super) fn perform(
         &self,
-        session: &Session,
+        channel: &Arc<Channel>,
         request: Request,
-        features: u32,
         reply: &mut Reply,
     ) -> Result<()> {
+        let session = &*channel.session;
         let _turn = self.turn.lock();
+        if channel.guest.is_some() {
+            session.enter(|view| remote::check(view, request.clone(), |it| self.number(it)))??;
+        }
         let dropping = abi::SetAttrIn { valid: valid::KILL_SUIDGID, ..Default::default() };
         let header = abi::InHeader { node: self.number(request.header.node), ..request.header };
         let mut request = Request { header, ..request };
         let node = node_id(request.header.node)?;
         let in_own_view = |request: Request, reply: &mut Reply| {
-            session.enter(|view| operations::perform(view, request, features, reply))?
+            session.enter(|view| operations::perform(view, request, channel, reply))?
         };
         // What a blank change means depends on who has the file open, which only this view knows.
         if request.header.opcode == opcode::SETATTR && request.clone().take::<u32>()? == 0 {
@@ -89,7 +93,7 @@ impl Mount {
         let change = Change::parse(|number| self.number(number), node, request.clone())?;
         let unlinked = session.enter(|view| change.loser(view))??;
         let mtimes =
-            self.alone(session, |short| self.replay(session, short, &change, request, features))?;
+            self.alone(session, |short| self.replay(session, short, &change, request, channel))?;
         session.enter(|view| change.follow(view, unlinked, mtimes, reply))??;
         if change.other.is_some() {
             // A file that is being written may now be in another directory.
@@ -110,7 +114,7 @@ impl Mount {
         short: &Session,
         change: &Change,
         mut request: Request,
-        features: u32,
+        channel: &Arc<Channel>,
     ) -> Result<Mtimes> {
         let addresses = session.enter(|view| {
             change.other.map_or(Ok(()), |other| view.find_again(other))?;
@@ -129,7 +133,7 @@ impl Mount {
             operations::perform(
                 view,
                 Request { rest: &arguments, ..request },
-                features,
+                channel,
                 &mut unused,
             )?;
             Ok((before, view.changes()[node].attributes.mtime))
@@ -282,7 +286,7 @@ fn refusal(failure: Failure) -> Stop {
     Stop::Doom(errno.unwrap_or(otherwise), failure)
 }
 
-fn describe(stop: &Stop) -> String {
+pub(super) fn describe(stop: &Stop) -> String {
     match stop {
         Stop::Doom(_, failure) => failure.message.clone(),
         Stop::Refuse(errno) => disk::cause(*errno),

@@ -1,26 +1,40 @@
 //! Turns each FUSE request into a call on a view.
 
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use libtx::mounts::REMOTE_PREFIX;
+
 use super::abi::{self, feature, opcode, valid};
-use super::message::{Reply, Request, device_number, node_id};
+use super::channel::Channel;
+use super::message::{Reply, Request, node_id};
+use super::{passthrough, remote};
 use crate::changes::NodeId;
 use crate::disk::{Errno, OFlags, Time};
 use crate::locks::Mode;
 use crate::locks::ranges::{END, Lock};
-use crate::view::{Caching, Creation, Found, NewTime, Rename, Result, SetAttributes, Stop, View};
+use crate::view::{
+    Caching, Creation, Found, ListingCache, NewTime, Rename, Result, SetAttributes, Stop, View,
+};
 
 /// Carries out `request`. An operation that is not here gets `ENOSYS`, after which the kernel
 /// does without it: `fsync`, for one, has nothing to do before commit.
 pub fn perform(
     view: &mut View,
     mut request: Request,
-    features: u32,
+    channel: &Arc<Channel>,
     reply: &mut Reply,
 ) -> Result<()> {
     let header = request.header;
     if header.node == abi::ROOT {
         return perform_on_root(view, request, reply);
     }
+    // A mount has checked it already, and may have changed it since.
+    if channel.session.mount.is_none() {
+        remote::check(view, request.clone(), |number| number)?;
+    }
     let node = node_id(header.node)?;
+    view.read_back(node);
     let caller = request.caller();
     let creation = Creation { uid: header.uid, gid: header.gid, ..Creation::default() };
     match header.opcode {
@@ -42,8 +56,8 @@ pub fn perform(
             reply.put_entry(&view.create(node, name, &new)?);
         }
         opcode::MKNOD => {
-            let abi::MknodIn { mode, umask, device_number: number, .. } = request.take()?;
-            let new = Creation { mode, umask, device_number: device_number(number), ..creation };
+            let abi::MknodIn { mode, umask, device_number, .. } = request.take()?;
+            let new = Creation { mode, umask, device_number, ..creation };
             reply.put_entry(&view.create(node, request.take_name()?, &new)?);
         }
         opcode::MKDIR => {
@@ -51,9 +65,12 @@ pub fn perform(
             let new = Creation { mode: libc::S_IFDIR | mode, umask, ..creation };
             reply.put_entry(&view.create(node, request.take_name()?, &new)?);
         }
-        opcode::CREATE | opcode::TMPFILE => create_and_open(view, node, request, creation, reply)?,
+        opcode::CREATE | opcode::TMPFILE => {
+            create_and_open(view, node, request, creation, channel, reply)?
+        }
         opcode::LINK => {
             let source = node_id(request.take()?)?;
+            view.read_back(source);
             reply.put_entry(&view.link(source, node, request.take_name()?)?);
         }
         opcode::UNLINK | opcode::RMDIR => {
@@ -64,8 +81,23 @@ pub fn perform(
         opcode::OPEN => {
             let abi::OpenIn { flags, open_flags } = request.take()?;
             let drops = (open_flags & abi::OPEN_KILL_SUIDGID != 0).then_some(caller);
-            let handle = view.open(node, OFlags::from_bits_retain(flags), drops)?;
-            put_file(handle, view.caching(node), reply);
+            let flags = OFlags::from_bits_retain(flags);
+            let handle = view.open(node, flags, drops)?;
+            if let Some(ticket) = view.join_loan(node, flags) {
+                reply.expire_attributes_first(node);
+                passthrough::put_file(handle, ticket, flags, reply);
+                return Ok(());
+            }
+            // If this fails, so will the program's own read, should it make one.
+            let is_read = view.reads_ahead(node, flags).is_some_and(|size| {
+                reply.store_first(node, size, |buffer| view.read(node, 0, buffer)).is_ok()
+            });
+            let caching = if is_read && view.closes_quietly() {
+                Caching::KeepQuietly
+            } else {
+                view.caching(node)
+            };
+            put_file(handle, caching, reply);
         }
         opcode::READ => {
             let abi::TransferIn { offset, size, .. } = request.take()?;
@@ -105,10 +137,18 @@ pub fn perform(
         opcode::GETLK | opcode::SETLK | opcode::SETLKW => lock(view, node, request, reply)?,
 
         opcode::OPENDIR => {
-            reply.put(&abi::OpenOut { handle: view.open_directory(node)?, ..Default::default() });
+            let (handle, cache) = view.open_directory(node)?;
+            let flags = match cache {
+                ListingCache::Bypass => abi::OPEN_KEEP_CACHE,
+                ListingCache::Refill => abi::OPEN_CACHE_DIR,
+                ListingCache::Keep => abi::OPEN_CACHE_DIR | abi::OPEN_KEEP_CACHE,
+            };
+            reply.put(&abi::OpenOut { handle, flags, ticket: 0 });
         }
         opcode::READDIR | opcode::READDIRPLUS => read_directory(view, node, request, reply)?,
-        opcode::RELEASEDIR => view.release_directory(request.take::<abi::ReleaseIn>()?.handle),
+        opcode::RELEASEDIR => {
+            view.release_directory(node, request.take::<abi::ReleaseIn>()?.handle)
+        }
 
         opcode::GETXATTR => {
             let abi::GetXattrIn { size, .. } = request.take()?;
@@ -124,7 +164,7 @@ pub fn perform(
         }
         opcode::SETXATTR => {
             let abi::SetXattrIn { flags, .. } = request.take()?;
-            let extended = features & feature::SETXATTR_EXT != 0;
+            let extended = channel.has(feature::SETXATTR_EXT);
             let more = extended.then(|| request.take::<abi::SetXattrExtension>()).transpose()?;
             let name = request.take_name()?;
             view.set_xattr(node, name, Some(request.rest), flags as i32)?;
@@ -142,12 +182,30 @@ pub fn perform(
     Ok(())
 }
 
+/// Carries out a `write` whose data is in `pipe`. `None` if it has to be done in the usual way.
+pub fn pour(
+    view: &mut View,
+    header: &abi::InHeader,
+    write: &abi::TransferIn,
+    pipe: &OwnedFd,
+    reply: &mut Reply,
+) -> Option<Result<()>> {
+    let node = node_id(header.node).ok().filter(|&node| view.can_pour(node))?;
+    let caller = Request { header: *header, rest: &[] }.caller();
+    let drops = (write.flags & abi::WRITE_KILL_SUIDGID != 0).then_some(caller);
+    reply.put(&abi::SizeOut { size: write.size, padding: 0 });
+    Some(view.pour(node, write.offset..write.offset + u64::from(write.size), pipe.as_fd(), drops))
+}
+
 /// The root of the mount only holds the volumes, by number, to be bound where they belong.
 fn perform_on_root(view: &mut View, mut request: Request, reply: &mut Reply) -> Result<()> {
     match request.header.opcode {
         opcode::LOOKUP => {
-            let index =
-                str::from_utf8(request.take_name()?).ok().and_then(|name| name.parse().ok());
+            let name = str::from_utf8(request.take_name()?).unwrap_or_default();
+            let index = match view.visitor() {
+                Some(_) => name.starts_with(REMOTE_PREFIX).then_some(0),
+                None => name.parse().ok(),
+            };
             reply.put_entry(&view.look_up_volume(index.ok_or(Errno::NOENT)?)?);
         }
         opcode::GETATTR => {
@@ -163,8 +221,10 @@ fn perform_on_root(view: &mut View, mut request: Request, reply: &mut Reply) -> 
 }
 
 pub fn forget(view: &mut View, mut request: Request) {
-    let mut forget =
-        |node, lookups| node_id(node).into_iter().for_each(|id| view.forget(id, lookups));
+    let mut forget = |node, lookups| match node_id(node) {
+        Ok(id) if view.visitor().is_none() || view.may_be_forgotten(id) => view.forget(id, lookups),
+        _ => {}
+    };
     // This is the count of lookups for one node, and the count of nodes for a batch.
     let Ok(first) = request.take::<u64>() else { return };
     if request.header.opcode == opcode::FORGET {
@@ -197,6 +257,7 @@ fn create_and_open(
     directory: NodeId,
     mut request: Request,
     creation: Creation,
+    channel: &Arc<Channel>,
     reply: &mut Reply,
 ) -> Result<()> {
     let abi::CreateIn { flags, mode, umask, .. } = request.take()?;
@@ -220,17 +281,22 @@ fn create_and_open(
     };
     let node = found.node.as_ref().ok_or(Errno::IO)?.node;
     reply.put_entry(&found);
-    put_file(view.open(node, flags - OFlags::TRUNC, None)?, Caching::Keep, reply);
+    let handle = view.open(node, flags - OFlags::TRUNC, None)?;
+    match channel.lend(view, node, flags) {
+        Some(ticket) => passthrough::put_file(handle, ticket, flags, reply),
+        None => put_file(handle, Caching::Keep, reply),
+    }
     Ok(())
 }
 
 pub fn put_file(handle: u64, caching: Caching, reply: &mut Reply) {
     let flags = match caching {
         Caching::Keep => abi::OPEN_KEEP_CACHE,
+        Caching::KeepQuietly => abi::OPEN_KEEP_CACHE | abi::OPEN_NO_FLUSH,
         Caching::Refill => 0,
         Caching::Bypass => abi::OPEN_DIRECT_IO,
     };
-    reply.put(&abi::OpenOut { handle, flags, padding: 0 });
+    reply.put(&abi::OpenOut { handle, flags, ticket: 0 });
 }
 
 fn rename(view: &mut View, from: NodeId, mut request: Request) -> Result<()> {
@@ -287,7 +353,9 @@ fn read_directory(
         let (mut inode, mut file_type) = (listed.inode, listed.file_type);
         if with_entries {
             let is_dots = matches!(&*listed.name, b"." | b"..");
-            match (!is_dots).then(|| view.look_up(node, &listed.name)) {
+            match (!is_dots && !view.is_cached(node, &listed.name))
+                .then(|| view.look_up(node, &listed.name))
+            {
                 Some(Ok(Found { node: None, .. })) => continue,
                 Some(Ok(ref found @ Found { node: Some(ref shown), .. })) => {
                     (inode, file_type) = (shown.inode, shown.attributes.mode & libc::S_IFMT);

@@ -13,6 +13,8 @@ mod search;
 mod store;
 mod undo;
 
+use std::collections::HashSet;
+
 use libtx::Tid;
 use libtx::services::fs::Kept;
 use libtx::services::history::Commit;
@@ -29,7 +31,7 @@ pub use undo::{Reversal, Undo, refusal};
 use crate::changes::{Map, NodeId};
 use lineage::Version;
 
-/// What history needs to know of a transaction, apart from its changes.
+/// What a commit and its history need to know of a transaction, apart from its changes.
 #[derive(Clone, Default)]
 pub struct Intent {
     pub label: String,
@@ -40,6 +42,8 @@ pub struct Intent {
     pub undoes: Option<Tid>,
     /// For an undo, the index of the volume that is really the record, from which files move back.
     pub record_volume: Option<usize>,
+    /// The new trees that are in the work directory already, whole and with all their attributes.
+    pub built: HashSet<NodeId>,
     /// For an undo, what each node is being turned back into.
     restores: Map<NodeId, Version>,
 }

@@ -96,6 +96,16 @@ impl Advisory {
         }
     }
 
+    /// Whether `tid` has any `fcntl` lock on the real file.
+    pub fn keeps_ranges(&self, file: FileId, tid: Tid) -> bool {
+        self.with(file, tid, |own| own.outside.get(&false).is_some_and(Outside::has_ranges))
+            == Some(true)
+    }
+
+    pub fn is_used_by(&self, tid: Tid) -> bool {
+        self.0.lock().values().any(|holders| holders.contains_key(&tid))
+    }
+
     pub fn release(&self, tid: Tid) {
         self.0.lock().retain(|_, holders| {
             holders.remove(&tid);

@@ -6,13 +6,16 @@ pub mod ranges;
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use libtx::Tid;
 use libtx::services::fs::Wait;
 use parking_lot::{Condvar, Mutex};
 
 use crate::disk::{FileId, Name};
+
+/// The longest wait, which an `Instant` can still hold.
+pub const FOR_EVER: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// Keys name files by identity, so they hold across renames, hard links and overlapping volumes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -41,8 +44,10 @@ pub struct Locks {
 
 #[derive(Default)]
 struct Table {
-    grants: BTreeMap<(Digest, Tid), Mode>,
+    grants: BTreeMap<(Digest, Seat), Mode>,
     held: HashMap<Tid, Held>,
+    seats: HashMap<Seat, Tid>,
+    last_seat: Seat,
     hasher: RandomState,
     parents: HashMap<Tid, Tid>,
     waits: Vec<Wait>,
@@ -53,9 +58,13 @@ struct Table {
 /// then one lock, which is safe.
 type Digest = u64;
 
+/// Stands for a holder in the same way, for as long as it holds anything.
+type Seat = u64;
+
 /// What one transaction has been granted.
 #[derive(Default)]
 struct Held {
+    seat: Seat,
     files: Vec<Digest>,
     turns: Vec<Digest>,
 }
@@ -117,26 +126,24 @@ impl Locks {
     pub fn replace(&self, tid: Tid, locks: Vec<(Key, Mode)>) {
         let mut table = self.table.lock();
         table.parents.remove(&tid);
-        let Held { files, turns } = table.held.remove(&tid).unwrap_or_default();
-        table.revoke(tid, files.into_iter().chain(turns));
+        table.revoke(tid, |held| &mut held.files);
+        table.revoke(tid, |held| &mut held.turns);
         locks.into_iter().for_each(|(key, mode)| table.grant(tid, &key, mode));
         drop(table);
         self.stir();
     }
 
     pub fn end_turn(&self, tid: Tid) {
-        let mut table = self.table.lock();
-        let turns = table.take_out(tid, |held| &mut held.turns);
-        table.revoke(tid, turns);
-        drop(table);
+        self.table.lock().revoke(tid, |held| &mut held.turns);
         self.stir();
     }
 
     /// Passes all that `child` holds on files to `parent`.
     pub fn promote(&self, child: Tid, parent: Tid) {
         let mut table = self.table.lock();
-        for digest in table.take_out(child, |held| &mut held.files) {
-            let mode = table.grants.remove(&(digest, child)).expect("it is held");
+        let (seat, digests) = table.take_out(child, |held| &mut held.files);
+        for digest in digests {
+            let mode = table.grants.remove(&(digest, seat)).expect("it is held");
             table.enter(parent, digest, mode, |held| &mut held.files);
         }
         drop(table);
@@ -193,10 +200,10 @@ impl Table {
     fn rivals(&self, tid: Tid, key: &Key) -> impl Iterator<Item = (Tid, Mode)> {
         let line = move || std::iter::successors(Some(tid), |tid| self.parents.get(tid).copied());
         let digest = self.hasher.hash_one(key);
-        let grants = self.grants.range((digest, Tid::new(0, 0))..);
+        let grants = self.grants.range((digest, 0)..);
         grants
             .take_while(move |((other, _), _)| *other == digest)
-            .map(|(&(_, by), &mode)| (by, mode))
+            .map(|((_, seat), &mode)| (self.seats[seat], mode))
             .filter(move |(by, _)| line().all(|own| own != *by))
     }
 
@@ -209,8 +216,13 @@ impl Table {
     }
 
     fn enter(&mut self, tid: Tid, digest: Digest, mode: Mode, list: List) {
-        let held = self.grants.entry((digest, tid)).or_insert_with(|| {
-            list(self.held.entry(tid).or_default()).push(digest);
+        let own = self.held.entry(tid).or_insert_with(|| {
+            self.last_seat += 1;
+            self.seats.insert(self.last_seat, tid);
+            Held { seat: self.last_seat, ..Held::default() }
+        });
+        let held = self.grants.entry((digest, own.seat)).or_insert_with(|| {
+            list(own).push(digest);
             mode
         });
         if mode == Mode::Exclusive {
@@ -219,18 +231,20 @@ impl Table {
     }
 
     /// Empties one of the lists of `tid`, and leaves the grants to the caller.
-    fn take_out(&mut self, tid: Tid, list: List) -> Vec<Digest> {
-        let Some(held) = self.held.get_mut(&tid) else { return Vec::new() };
-        let taken = std::mem::take(list(held));
+    fn take_out(&mut self, tid: Tid, list: List) -> (Seat, Vec<Digest>) {
+        let Some(held) = self.held.get_mut(&tid) else { return Default::default() };
+        let (seat, taken) = (held.seat, std::mem::take(list(held)));
         if held.files.is_empty() && held.turns.is_empty() {
             self.held.remove(&tid);
+            self.seats.remove(&seat);
         }
-        taken
+        (seat, taken)
     }
 
-    fn revoke(&mut self, tid: Tid, digests: impl IntoIterator<Item = Digest>) {
+    fn revoke(&mut self, tid: Tid, list: List) {
+        let (seat, digests) = self.take_out(tid, list);
         for digest in digests {
-            self.grants.remove(&(digest, tid));
+            self.grants.remove(&(digest, seat));
         }
     }
 

@@ -110,6 +110,10 @@ impl Outside {
                 .is_some_and(|held| held == Mode::Exclusive || wanted.mode == Mode::Exclusive)
     }
 
+    pub fn has_ranges(&self) -> bool {
+        self.locked.iter().next().is_some()
+    }
+
     fn take_flock(&mut self, mode: Mode) -> Result<()> {
         if self.flock == Some(Mode::Exclusive) {
             return Ok(());

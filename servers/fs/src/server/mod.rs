@@ -1,5 +1,6 @@
 //! The `fs` service: its requests and its recovery.
 
+mod remote;
 #[cfg(test)]
 mod simulation;
 mod table;
@@ -7,7 +8,7 @@ mod views;
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
@@ -16,6 +17,7 @@ use libtx::services::fs::{Adoption, Change, Request as Ask};
 use libtx::services::{Counters, lm};
 use libtx::{Failure, Request, Service, Tid, Vote, bulk, wire};
 use parking_lot::{Condvar, Mutex};
+use serde_bytes::ByteBuf;
 
 use self::table::{Row, Standing, in_use};
 use crate::changes::ChangeSet;
@@ -24,7 +26,7 @@ use crate::history::Undo;
 use crate::shelf::Shelf;
 use crate::state::{self, State, Work};
 use crate::transaction::{Record, Transaction};
-use crate::{Shared, format};
+use crate::{Shared, format, overlay};
 
 pub struct Server {
     this: Weak<Self>,
@@ -61,6 +63,7 @@ impl Server {
             state.work.sync().map_err(|errno| state.failure("sync", errno))?;
         }
         clean_up_after(state, found.into_iter().filter(|tid| !table.contains_key(tid)));
+        overlay::scrap::remove(state, None);
         if let Err(failure) = state.history.trim() {
             crate::disk::report(&failure);
         }
@@ -106,7 +109,7 @@ impl Server {
     fn changes(&self, tid: Tid) -> Result<Vec<Change>, Failure> {
         self.await_mounts(|window| window.kept == Some(tid));
         match self.get(tid) {
-            Some(transaction) => Ok(transaction.lock().changes()),
+            Some(transaction) => transaction.lock().changes(),
             None => Ok(kept::load(&self.shared.state, tid)?.summary()),
         }
     }
@@ -115,7 +118,9 @@ impl Server {
         let find = |changes: &ChangeSet| {
             let moved = changes.nodes().filter(|(_, node)| {
                 let place = node.directory().and_then(|own| own.place.as_ref());
-                !node.is_new() && place.is_some() && place != node.base_place()
+                let is_given = node.directory().is_some() && node.edited.owner;
+                let is_moved = place.is_some() && place != node.base_place();
+                !node.is_new() && node.attributes.links > 0 && (is_moved || is_given)
             });
             moved.map(|(id, _)| changes.shown_path(id).into()).collect()
         };
@@ -154,6 +159,13 @@ impl Server {
     }
 }
 
+fn only(descriptors: Vec<OwnedFd>) -> Result<OwnedFd, Failure> {
+    descriptors
+        .into_iter()
+        .next()
+        .ok_or_else(|| Failure::mistake("this request needs a descriptor"))
+}
+
 fn clean_up_after(state: &Arc<State>, ended: impl IntoIterator<Item = Tid>) {
     for tid in ended {
         if let Err(failure) = commit::clean_up(&mut Work::new(state.clone(), tid)) {
@@ -171,17 +183,47 @@ impl Service for Server {
                 let channels = request.take_descriptors();
                 request.respond(tid.and_then(|tid| self.attach(tid, wanted, channels, None)));
             }
+            Ok(Ask::Overlay(wanted)) => {
+                request.respond(tid.and_then(|tid| self.overlay(tid, wanted)))
+            }
             Ok(Ask::Mount { attachment, directory, mount_point }) => {
                 let (directory, channels) = (Path::new(&directory), request.take_descriptors());
                 request.respond(tid.and_then(|tid| {
                     self.mount(tid, attachment, directory, mount_point.into(), channels)
                 }));
             }
+            Ok(Ask::Relay { slot, remote, mount_point }) => {
+                let device = only(request.take_descriptors());
+                request.respond(
+                    tid.and_then(|tid| self.relay(tid, slot, remote, mount_point, device?)),
+                );
+            }
+            Ok(Ask::Admit { visit, is_trusted, mount }) => {
+                let line = only(request.take_descriptors());
+                request.respond(
+                    tid.and_then(|tid| self.receive(tid, &visit, is_trusted, mount, line?)),
+                );
+            }
+            Ok(Ask::Park { idle, max_bytes }) => {
+                let parked = tid.map(|tid| self.serving(tid)?.park(idle, max_bytes));
+                bulk::respond(request, parked.map(|parked| parked.map(ByteBuf::from)));
+            }
+            Ok(Ask::Unpark) => {
+                let parked = bulk::unpack(request.take_descriptors());
+                request.respond(tid.and_then(|tid| self.unpark(tid, &parked?)));
+            }
             Ok(Ask::Adopt { kept, force, undoable, partly }) => {
                 let paths =
                     partly.then(|| wire::decode(&bulk::unpack(request.take_descriptors())?));
                 let how = paths.transpose().map(|only| Adoption { force, undoable, only });
                 request.respond(tid.and_then(|tid| self.adopt(tid, kept, how?)));
+            }
+            Ok(Ask::Terms { tid }) => {
+                bulk::respond(request, Ok(self.get(tid).and_then(|it| it.lock().terms().cloned())))
+            }
+            Ok(Ask::HasBegun { tid }) => {
+                let ending = self.get(tid).filter(|_| self.serving(tid).is_none());
+                request.respond(ending.map_or(Ok(false), |it| it.lock().has_begun()))
             }
             Ok(Ask::Force { tid }) => request.respond(self.force(tid)),
             Ok(Ask::Discard { tid, force }) => request.respond(self.discard(tid, force)),

@@ -1,12 +1,13 @@
 //! The table of transactions, and who may enter it.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use libtx::text::{show, show_path};
 use libtx::{Failure, Tid};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::MountPoint;
 use crate::commit::kept;
@@ -16,6 +17,8 @@ use crate::transaction::Transaction;
 use super::Server;
 
 const MOUNT_PATIENCE: Duration = Duration::from_secs(10);
+/// A peer that can be reached gives an outcome well within this.
+const DOUBT_PATIENCE: Duration = Duration::from_secs(4);
 
 /// What others need to know of a transaction without waiting for it.
 pub(super) struct Row {
@@ -33,6 +36,8 @@ pub(super) struct Row {
 pub(super) enum Standing {
     Starting,
     Serving(Arc<Session>),
+    /// Its command runs on an overlay.
+    Overlaid,
     Adopting,
     /// It was found in the log, and nothing has been tried yet.
     Recovering,
@@ -66,13 +71,22 @@ impl Server {
     pub(super) fn admit(&self, tid: Tid, new: Row) -> Result<Arc<Mutex<Transaction>>, Failure> {
         self.shelf.follow_volumes(&new.volumes);
         let mut table = self.table.lock();
-        let is_awaited = |row: &Row| {
+        let is_recovering = |row: &Row| matches!(row.standing, Standing::Recovering);
+        if new.name.is_some() {
+            // Any of them may have that name, except a peer's.
+            self.wait_for_rows(&mut table, |_, row| is_recovering(row), DOUBT_PATIENCE / 4);
+        }
+        let is_awaited = |_, row: &Row| {
             let is_related = row.overlaps(&new.volumes).is_some()
-                || (row.kept.is_some() && row.kept == new.kept)
-                || new.name.is_some();
-            matches!(row.standing, Standing::Recovering) && is_related
+                || (row.kept.is_some() && row.kept == new.kept);
+            is_recovering(row) && is_related
         };
-        self.recovered.wait_while(&mut table, |table| table.values().any(is_awaited));
+        if let Some((other, peer)) = self.wait_for_rows(&mut table, is_awaited, DOUBT_PATIENCE) {
+            return Err(Failure::conflict(format!(
+                "transaction {other} holds these files, and waits for {peer} to say how it ends: \
+                 try again when that node is back, or see `txn resolve --help`"
+            )));
+        }
         for (&other, row) in table.iter() {
             let adopts =
                 [&row.standing, &new.standing].iter().any(|one| matches!(one, Standing::Adopting));
@@ -125,6 +139,10 @@ impl Server {
         }
     }
 
+    pub(super) fn is_overlaid(&self, tid: Tid) -> bool {
+        self.table.lock().get(&tid).is_some_and(|row| matches!(row.standing, Standing::Overlaid))
+    }
+
     /// Lets the mounts that `matter` commit what has been saved through them.
     pub(super) fn await_mounts(&self, matter: impl Fn(&Row) -> bool) {
         let session = |row: &Row| match &row.standing {
@@ -136,9 +154,33 @@ impl Server {
     }
 
     pub(super) fn wait_until_recovered(&self) {
-        let is_recovering = |row: &Row| matches!(row.standing, Standing::Recovering);
-        self.recovered
-            .wait_while(&mut self.table.lock(), |table| table.values().any(is_recovering));
+        let is_recovering = |_, row: &Row| matches!(row.standing, Standing::Recovering);
+        self.wait_for_rows(&mut self.table.lock(), is_recovering, DOUBT_PATIENCE / 4);
+    }
+
+    /// Waits until no row `is_awaited`. After `patience` it is enough that all of those are in doubt,
+    /// and it returns one of them with the peer that it waits for.
+    fn wait_for_rows(
+        &self,
+        table: &mut MutexGuard<HashMap<Tid, Row>>,
+        is_awaited: impl Fn(Tid, &Row) -> bool,
+        patience: Duration,
+    ) -> Option<(Tid, String)> {
+        let awaited = |table: &HashMap<Tid, Row>| {
+            Vec::from_iter(table.iter().filter(|(tid, row)| is_awaited(**tid, row)).map(|it| *it.0))
+        };
+        while self
+            .recovered
+            .wait_while_for(table, |it| !awaited(it).is_empty(), patience)
+            .timed_out()
+        {
+            let doubts = MutexGuard::unlocked(table, || self.shared.peers.in_doubt());
+            let (mut doubts, awaited) = (doubts.unwrap_or_default(), awaited(table));
+            if awaited.iter().all(|tid| doubts.contains_key(tid)) {
+                return doubts.remove_entry(awaited.first()?);
+            }
+        }
+        None
     }
 
     /// Waits for the transactions that are ending now. The manager does not know of one whose
@@ -149,9 +191,8 @@ impl Server {
         let mut table = self.table.lock();
         let awaited: Vec<Tid> =
             table.iter().filter(|(_, row)| is_unsettled(row)).map(|(tid, _)| *tid).collect();
-        self.recovered.wait_while(&mut table, |table| {
-            awaited.iter().filter_map(|tid| table.get(tid)).any(is_unsettled)
-        });
+        let is_awaited = |tid, row: &Row| awaited.contains(&tid) && is_unsettled(row);
+        self.wait_for_rows(&mut table, is_awaited, DOUBT_PATIENCE / 4);
     }
 
     pub(super) fn get(&self, tid: Tid) -> Option<Arc<Mutex<Transaction>>> {
@@ -179,11 +220,13 @@ impl Server {
         let mut table = self.table.lock();
         let exposed = table.iter().filter(|(other, _)| **other != tid && half_changed);
         let exposed: Vec<_> = exposed
-            .filter_map(|(_, row)| match &row.standing {
-                Standing::Serving(session) => {
-                    Some((session.clone(), held_back(tid, row.overlaps(&volumes)?)))
+            .filter_map(|(&other, row)| {
+                let failure = held_back(tid, row.overlaps(&volumes)?);
+                match &row.standing {
+                    Standing::Serving(session) => Some((other, Some(session.clone()), failure)),
+                    Standing::Overlaid => Some((other, None, failure)),
+                    _ => None,
                 }
-                _ => None,
             })
             .collect();
         table
@@ -191,7 +234,13 @@ impl Server {
             .and_modify(|row| (row.volumes, row.standing) = (volumes, Standing::Unfinished));
         drop(table);
         self.recovered.notify_all();
-        exposed.into_iter().for_each(|(session, failure)| session.doom(failure));
+        for (other, session, failure) in exposed {
+            match session {
+                Some(session) => session.doom(failure),
+                // If the manager is out of reach, the transaction has aborted anyway.
+                None => self.shared.peers.doom(other, failure).unwrap_or(()),
+            }
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use libtx::open_files::{self, Room};
-use libtx::services::fs::{Attachment, Base, Fate, Side};
+use libtx::services::fs::{Attachment, Base, Fate, Layers, Side};
 use libtx::text::show_path;
 use libtx::{Failure, Node, Tid};
 use parking_lot::Mutex;
@@ -14,6 +14,8 @@ use crate::MountPoint;
 use crate::commit::kept;
 use crate::disk::{self, Errno, Handle};
 use crate::fuse::{Mount, Session};
+use crate::gate::Reach;
+use crate::transaction::Transaction;
 use crate::view::{Stop, View};
 use crate::volume::Volume;
 
@@ -29,27 +31,7 @@ impl Server {
         channels: Vec<OwnedFd>,
         directory: Option<&Path>,
     ) -> Result<(), Failure> {
-        let paths = wanted.volumes.iter().map(|volume| PathBuf::from(&volume.path)).collect();
-        let mut row = self.row(tid, paths, Standing::Starting);
-        match (&wanted.fate, wanted.base) {
-            (Fate::StayOpen { .. }, _) if wanted.serializable => {
-                return Err(Failure::mistake(
-                    "open work cannot be serializable, since its reads are not kept: \
-                     leave out --keep, or review it with --ask",
-                ));
-            }
-            (Fate::StayOpen { name }, Base::Volumes) => row.name.clone_from(name),
-            (Fate::StayOpen { .. }, _) => {
-                return Err(Failure::mistake("only a transaction of its own can stay open"));
-            }
-            (Fate::Apply, Base::Open(kept)) => row.kept = Some(kept),
-            (Fate::Apply, _) => {}
-        }
-        // A view with no programs may be the very commit that would be waited for.
-        if !channels.is_empty() {
-            self.await_mounts(|mount| mount.overlaps(&row.volumes).is_some());
-        }
-        let transaction = self.admit(tid, row)?;
+        let transaction = self.enter(tid, &wanted, !channels.is_empty())?;
         let (mut view, parent) = self.view_over(tid, &wanted)?;
         view.configure(&wanted).map_err(|path| {
             Failure::mistake(format!(
@@ -67,6 +49,56 @@ impl Server {
         Ok(())
     }
 
+    pub(super) fn overlay(&self, tid: Tid, wanted: Attachment) -> Result<Layers, Failure> {
+        if wanted.base != Base::Volumes || wanted.serializable {
+            return Err(Failure::mistake(
+                "the overlay view lies only over the volumes themselves, and cannot be serializable",
+            ));
+        }
+        let transaction = self.enter(tid, &wanted, true)?;
+        let layers = transaction.lock().overlay(self.open_volumes(&wanted)?, wanted)?;
+        self.table.lock().entry(tid).and_modify(|row| row.standing = Standing::Overlaid);
+        Ok(layers)
+    }
+
+    fn enter(
+        &self,
+        tid: Tid,
+        wanted: &Attachment,
+        has_programs: bool,
+    ) -> Result<Arc<Mutex<Transaction>>, Failure> {
+        let paths = wanted.volumes.iter().map(|volume| PathBuf::from(&volume.path)).collect();
+        let mut row = self.row(tid, paths, Standing::Starting);
+        match (&wanted.fate, wanted.base) {
+            (Fate::StayOpen { .. }, _) if wanted.serializable => {
+                return Err(Failure::mistake(
+                    "open work cannot be serializable, since its reads are not kept: \
+                     leave out --keep, or review it with --ask",
+                ));
+            }
+            (Fate::StayOpen { name }, Base::Volumes) => row.name.clone_from(name),
+            (Fate::StayOpen { .. }, _) => {
+                return Err(Failure::mistake("only a transaction of its own can stay open"));
+            }
+            (Fate::Apply, Base::Open(kept)) => row.kept = Some(kept),
+            (Fate::Apply, _) => {}
+        }
+        // A view with no programs may be the very commit that would be waited for.
+        if has_programs {
+            self.await_mounts(|mount| mount.overlaps(&row.volumes).is_some());
+        }
+        self.admit(tid, row)
+    }
+
+    fn open_volumes(&self, wanted: &Attachment) -> Result<Arc<[Volume]>, Failure> {
+        let _steady = self.shared.gate.look(&Reach::at(wanted.volumes.iter().map(|it| &it.path)));
+        let open = |volume| match open_files::room() {
+            Room::Reserved => Err(open_files::shortage()),
+            Room::Scarce | Room::Ample => Volume::open_for_client(volume),
+        };
+        wanted.volumes.iter().map(open).collect()
+    }
+
     pub(super) fn mount(
         &self,
         tid: Tid,
@@ -75,13 +107,24 @@ impl Server {
         path: PathBuf,
         channels: Vec<OwnedFd>,
     ) -> Result<(), Failure> {
+        self.take_mount_point(tid, Some(directory), path)?;
+        self.attach(tid, wanted, channels, Some(directory))
+    }
+
+    /// `directory` is what is to be shown at `path`, if that is on this node.
+    pub(super) fn take_mount_point(
+        &self,
+        tid: Tid,
+        directory: Option<&Path>,
+        path: PathBuf,
+    ) -> Result<(), Failure> {
         let is_hidden = |volume: &Path| volume.starts_with(&path);
         let in_use =
             self.table.lock().values().flat_map(|row| &row.volumes).any(|volume| is_hidden(volume));
         if in_use
-            || is_hidden(directory)
             || is_hidden(&self.shared.state.path)
-            || path.starts_with(directory)
+            || directory
+                .is_some_and(|directory| is_hidden(directory) || path.starts_with(directory))
         {
             return Err(Failure::mistake(format!(
                 "cannot mount on {}: choose a place outside what is mounted, and one that holds \
@@ -93,7 +136,7 @@ impl Server {
             Handle::open_directory(path.parent().unwrap_or(&path)).and_then(|parent| parent.stat());
         let parent = parent.map_err(|errno| disk::failure("examine", &path, errno))?.id();
         self.shared.mount_points.write().insert(tid, MountPoint { path, parent });
-        self.attach(tid, wanted, channels, Some(directory))
+        Ok(())
     }
 
     fn make_mount(
@@ -102,7 +145,7 @@ impl Server {
         wanted: &Attachment,
         directory: &Path,
     ) -> Result<Mount, Failure> {
-        let steady = self.shared.gate.read();
+        let steady = self.shared.gate.look(&Reach::of(view.volumes()));
         let root = view.follow_from(directory).map_err(|stop| {
             disk::failure(
                 "mount",
@@ -131,16 +174,17 @@ impl Server {
     ) -> Result<(View, Option<Arc<Session>>), Failure> {
         let (above, session) = match wanted.base {
             Base::Volumes => {
-                let _steady = self.shared.gate.read();
-                let open = |volume| match open_files::room() {
-                    Room::Reserved => Err(open_files::shortage()),
-                    Room::Scarce | Room::Ample => Volume::open_for_client(volume),
-                };
-                let volumes = wanted.volumes.iter().map(open).collect::<Result<_, _>>()?;
+                let volumes = self.open_volumes(wanted)?;
                 return Ok((View::over_volumes(tid, self.shared.clone(), volumes), None));
             }
             Base::Parent(parent) if self.shared.peers.parent(tid)? != Some(parent) => {
                 return Err(Failure::mistake(format!("transaction {tid} is no child of {parent}")));
+            }
+            Base::Parent(parent) if self.is_overlaid(parent) => {
+                return Err(Failure::mistake(format!(
+                    "transaction {parent} has the overlay view, over which nothing can lie: \
+                     run that one without --view, or start an independent one with `txn run --top`"
+                )));
             }
             Base::Parent(parent) => (parent, self.serving(parent).ok_or_else(|| ended(parent))?),
             Base::Open(kept) if kept::describe(&self.shared.state, kept)?.open => {
@@ -153,7 +197,8 @@ impl Server {
             }
         };
         self.shared.locks.nest(tid, above);
-        let _steady = self.shared.gate.read();
+        session.catch_up_with_guest();
+        let _steady = self.shared.gate.look(session.reach());
         let view = View::over_parent(tid, session.view(), matches!(wanted.base, Base::Parent(_)));
         Ok((view.map_err(|_| ended(above))?, Some(session)))
     }
@@ -164,12 +209,21 @@ impl Server {
         path: &Path,
         side: Side,
     ) -> Result<Option<(u32, Handle)>, Failure> {
-        let session = self.serving(tid).map_or_else(|| self.shelf.session_for_review(tid), Ok)?;
-        let inspected = match side {
-            Side::After => session.enter(|view| view.inspect(path)).map_err(|_| ended(tid))?,
-            Side::Before => {
-                let _steady = self.shared.gate.read();
-                View::beside(session.view()).and_then(|mut view| view.inspect(path))
+        let overlaid = self.get(tid).filter(|_| self.is_overlaid(tid));
+        let inspected = match overlaid {
+            Some(transaction) => {
+                transaction.lock().inspect(path, side)?.ok_or_else(|| ended(tid))?
+            }
+            None => {
+                let session =
+                    self.serving(tid).map_or_else(|| self.shelf.session_for_review(tid), Ok)?;
+                if side == Side::After {
+                    session.hear_from_guest();
+                    session.enter(|view| view.inspect(path)).map_err(|_| ended(tid))?
+                } else {
+                    let _steady = self.shared.gate.look(session.reach());
+                    View::beside(session.view()).and_then(|mut view| view.inspect(path))
+                }
             }
         };
         inspected.map_err(|stop| match stop {
@@ -182,6 +236,6 @@ impl Server {
     }
 }
 
-fn ended(tid: Tid) -> Failure {
+pub(super) fn ended(tid: Tid) -> Failure {
     Failure::fault(format!("transaction {tid} has ended"))
 }

@@ -10,9 +10,11 @@ use libtx::{Failure, Tid};
 use super::{Record, Stage, Transaction};
 use crate::changes::{ChangeSet, Rest};
 use crate::commit::kept;
+use crate::gate::Reach;
 use crate::history::Intent;
+use crate::locks::FOR_EVER;
 
-const LOCK_WAIT: Duration = Duration::from_secs(10);
+pub(super) const LOCK_WAIT: Duration = Duration::from_secs(10);
 
 impl Transaction {
     pub fn adopt(&mut self, kept: Tid, how: Adoption) -> Result<(), Failure> {
@@ -28,7 +30,8 @@ impl Transaction {
             }
             kept::rebase(&mut changes, how.force).map(|()| (changes, rest))
         };
-        let (changes, rest) = self.lock(rebased, |(changes, _)| changes)?;
+        let (changes, rest) =
+            self.lock(&Reach::Everything, LOCK_WAIT, rebased, |(changes, _)| changes)?;
         kept::share_staged(&mut self.work, kept, &changes)?;
         self.stage = Stage::Adopted { kept, changes, rest, undoable: how.undoable };
         Ok(())
@@ -37,17 +40,22 @@ impl Transaction {
     /// Returns what `make` makes of the volumes as they are, with the locks for its changes held.
     pub(super) fn lock<T>(
         &self,
+        reach: &Reach,
+        patience: Duration,
         make: impl Fn() -> Result<T, Failure>,
         changes_of: impl Fn(&T) -> &ChangeSet,
     ) -> Result<T, Failure> {
-        let deadline = Instant::now() + LOCK_WAIT;
+        let deadline = Instant::now() + patience.min(FOR_EVER);
         let (tid, locks) = (self.work.tid, &self.shared.locks);
         // What a holder commits changes both the base and the locks that are needed.
         loop {
             let epoch = locks.epoch();
-            let steady = self.shared.gate.read();
+            let steady = self.shared.gate.look(reach);
             let made = make()?;
             let changes = changes_of(&made);
+            if changes.is_empty() {
+                return Ok(made);
+            }
             let mut wanted = kept::locks_for(changes).into_iter();
             let refused = wanted
                 .find_map(|(key, mode, node)| Some((locks.try_take(tid, key, mode).err()?, node)));

@@ -2,6 +2,7 @@
 
 mod adoption;
 mod merge;
+mod overlaid;
 mod record;
 mod undo;
 
@@ -20,6 +21,7 @@ use crate::commit::{self, Attempt, Ballast, Plan, Refused, TURN_PATIENCE, Turn, 
 use crate::fuse::Session;
 use crate::history::{self, Intent, Reversal};
 use crate::locks::Key;
+use crate::overlay::Overlay;
 use crate::shelf::Shelf;
 use crate::state::Work;
 use crate::view::{Closed, View};
@@ -43,6 +45,10 @@ pub struct Transaction {
 enum Stage {
     Serving {
         session: Arc<Session>,
+        wanted: Attachment,
+    },
+    Overlaid {
+        overlay: Box<Overlay>,
         wanted: Attachment,
     },
     Adopted {
@@ -98,8 +104,9 @@ impl Transaction {
             Stage::Prepared { record, ballast: Ballast::default(), attempt: Attempt::Again };
     }
 
-    pub fn changes(&self) -> Vec<Change> {
-        match &self.stage {
+    pub fn changes(&mut self) -> Result<Vec<Change>, Failure> {
+        Ok(match &mut self.stage {
+            Stage::Overlaid { overlay, .. } => overlay.changes()?,
             Stage::Serving { session, .. } => {
                 session.enter(|view| view.changes().summary()).unwrap_or_default()
             }
@@ -108,7 +115,7 @@ impl Transaction {
             | Stage::Prepared { record: Record::Merge { changes, .. }, .. } => changes.summary(),
             Stage::Prepared { record: Record::Apply { plan, .. }, .. } => plan.summary(),
             Stage::Prepared { .. } | Stage::Applied | Stage::Idle => Vec::new(),
-        }
+        })
     }
 
     /// After any vote but `Recoverable`, only [`end`](Self::end) remains.
@@ -116,6 +123,9 @@ impl Transaction {
         pause::point("fs-preparing");
         let prepared = match std::mem::replace(&mut self.stage, Stage::Idle) {
             Stage::Serving { session, wanted } => self.prepare_served(&session, wanted),
+            Stage::Overlaid { overlay, wanted } => {
+                self.prepare_overlaid(&overlay, wanted).map(|()| overlay.discard())
+            }
             Stage::Adopted { kept, changes, rest, undoable } => {
                 self.prepare_adopted(kept, changes, rest, undoable)
             }
@@ -142,11 +152,7 @@ impl Transaction {
         changes.shrink_to_fit();
         let intent = Intent::new(wanted.label.clone(), wanted.undoable);
         match (wanted.fate, into) {
-            (Fate::StayOpen { name }, _) => {
-                let volumes = changes.volumes.iter().map(|root| root.path.clone()).collect();
-                kept::prepare_open(&mut self.work, changes, &wanted.label, name)?;
-                self.log(Record::Open { volumes }, Ballast::default())
-            }
+            (Fate::StayOpen { name }, _) => self.prepare_open(changes, &wanted.label, name),
             _ if changes.is_empty() => Ok(()),
             (Fate::Apply, Some(into)) => self.prepare_merge(into, changes),
             (Fate::Apply, None) => match self.prepare_plan(&changes, &intent) {
@@ -157,10 +163,23 @@ impl Transaction {
                     }
                     self.log(Record::Apply { plan, rest: None }, ballast)
                 }
-                Err(refused) => Err(refused
-                    .or(|clashes| kept::keep(&mut self.work, changes, &wanted.label, clashes))),
+                Err(refused) => Err(refused.or(|clashes| {
+                    let is_part = self.shared.peers.is_spread(self.work.tid).unwrap_or(false);
+                    kept::keep(&mut self.work, changes, &wanted.label, clashes, is_part)
+                })),
             },
         }
+    }
+
+    fn prepare_open(
+        &mut self,
+        changes: ChangeSet,
+        label: &str,
+        name: Option<String>,
+    ) -> Result<(), Failure> {
+        let volumes = changes.volumes.iter().map(|root| root.path.clone()).collect();
+        kept::prepare_open(&mut self.work, changes, label, name)?;
+        self.log(Record::Open { volumes }, Ballast::default())
     }
 
     /// Ends the view, if the transaction may commit. `first` runs before its reads are checked.
@@ -177,6 +196,16 @@ impl Transaction {
                     is_serializable.then(|| session.enter(View::first_stale_read).ok()?).flatten();
                 stale.map_or(Ok(()), |path| Err(changed_since(&path, "was read")))
             });
+        let checked = checked.and_then(|()| {
+            let outrun = |view: &mut View| {
+                view.first_outrun(usize::MAX).filter(|_| !view.changes().is_empty())
+            };
+            let outrun = session.enter(outrun).unwrap_or_default();
+            outrun.map_or(Ok(()), |path| {
+                Err(changed_since(&path, "was opened to be locked and read"))
+            })
+        });
+        let checked = checked.and_then(|()| session.enter(View::recall_loans).unwrap_or(Ok(())));
         let closed = session.close().expect("it was being served");
         checked.and(session.doomed().map_or(Ok(closed), Err))
     }
@@ -305,15 +334,7 @@ impl Transaction {
     /// `force` accepts that they stay half changed.
     pub fn give_up(&mut self, force: bool) -> Result<(), Failure> {
         let tid = self.work.tid;
-        let begun = match &self.stage {
-            _ if force => false,
-            Stage::Prepared { attempt: Attempt::First, .. } => false,
-            Stage::Prepared { record: Record::Apply { plan, .. }, .. } => {
-                commit::has_begun(plan, &self.work)?
-            }
-            _ => true,
-        };
-        if begun {
+        if !force && self.has_begun()? {
             return Err(Failure::mistake(format!(
                 "part of transaction {tid} may have reached its volumes: `txn commit --force {tid}` \
                  finishes it, and `txn abort --force {tid}` leaves them as they are now"
@@ -322,6 +343,24 @@ impl Transaction {
         history::disown(&mut self.work)?;
         self.stage = Stage::Applied;
         Ok(())
+    }
+
+    pub fn terms(&self) -> Option<&Attachment> {
+        match &self.stage {
+            Stage::Serving { wanted, .. } | Stage::Overlaid { wanted, .. } => Some(wanted),
+            _ => None,
+        }
+    }
+
+    /// For one that has prepared: whether part of it may have been carried out.
+    pub fn has_begun(&self) -> Result<bool, Failure> {
+        match &self.stage {
+            Stage::Prepared { attempt: Attempt::First, .. } => Ok(false),
+            Stage::Prepared { record: Record::Apply { plan, .. }, .. } => {
+                commit::has_begun(plan, &self.work)
+            }
+            _ => Ok(true),
+        }
     }
 
     /// Drops all that is left. Unless it has committed, that aborts it.
@@ -335,7 +374,8 @@ impl Transaction {
             }
             // Were the record to come back after a power cut, it would be presumed aborted again.
             Stage::Prepared { .. } => self.release_record(Durability::Written),
-            Stage::Adopted { .. } | Stage::Undoing { .. } | Stage::Applied | Stage::Idle => Ok(()),
+            Stage::Overlaid { .. } | Stage::Adopted { .. } | Stage::Undoing { .. } => Ok(()),
+            Stage::Applied | Stage::Idle => Ok(()),
         };
         (self.stage, self.parent) = (Stage::Idle, None);
         let tid = self.work.tid;

@@ -2,8 +2,10 @@
 
 use libtx::{Failure, Tid};
 
+use super::adoption::LOCK_WAIT;
 use super::{Record, Stage, Transaction};
 use crate::commit::Clashes;
+use crate::gate::Reach;
 use crate::history::{self, Reversal, Undo};
 
 impl Transaction {
@@ -13,8 +15,12 @@ impl Transaction {
         let state = &self.shared.state;
         let now =
             self.shared.clock.now().map_err(|errno| state.failure("tell the time in", errno))?;
-        let mut reversal =
-            self.lock(|| undo.reverse(&self.shared, label, now), |made| &made.changes)?;
+        let mut reversal = self.lock(
+            &Reach::Everything,
+            LOCK_WAIT,
+            || undo.reverse(&self.shared, label, now),
+            |made| &made.changes,
+        )?;
         undo.share_staged(&reversal, &mut self.work)?;
         let caveats = std::mem::take(&mut reversal.caveats);
         self.stage = Stage::Undoing { commit: undo.commit, reversal };

@@ -21,9 +21,12 @@ use crate::state::staged_name;
 /// The parent's node for each of the child's.
 pub struct Matching(HashMap<NodeId, NodeId>);
 
-/// What the kernel may have cached of the parent's view, and must forget.
+/// What the kernel may have cached of a view, and must forget.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Stale {
     Entry(NodeId, Name),
+    /// A name that it need only ask for again. Programs that are below it do not notice.
+    Expired(NodeId, Name),
     Node(NodeId),
     /// A file that is open for writing has grown to end with this byte, at this offset.
     End(NodeId, u64, u8),
@@ -161,6 +164,9 @@ impl View {
                 let old_size = self.changes[own].attributes.size;
                 self.changes[own].take_attributes_of(node, &origin.attributes);
                 self.pin(own);
+                if node.has_new_attributes() {
+                    self.note_changed_unseen(own);
+                }
                 stale.extend(self.note_resized(own, old_size));
                 stale.push(Stale::Node(own));
                 let place = origin.place.as_ref().filter(|_| node.kind() != Kind::Directory);
@@ -181,9 +187,12 @@ impl View {
                 stale.push(Stale::Entry(place.directory, place.name));
             }
         }
-        stale.retain(|(Stale::Entry(node, _) | Stale::Node(node) | Stale::End(node, ..))| {
-            self.is(*node, |live| live.lookups > 0)
-        });
+        stale.retain(
+            |(Stale::Entry(node, _)
+             | Stale::Expired(node, _)
+             | Stale::Node(node)
+             | Stale::End(node, ..))| { self.is(*node, |live| live.lookups > 0) },
+        );
         Ok(stale)
     }
 
@@ -219,7 +228,7 @@ impl View {
         live.placed |= is_directory;
         live.watch.held |= !is_directory || has_new_attributes;
         live.watch.outdated &= is_directory;
-        live.default_acl = None;
+        self.default_acls.remove(&id);
     }
 
     fn absorb_contents(
@@ -235,9 +244,11 @@ impl View {
             return Err(Errno::NOENT);
         }
         let (directory, name) = (self.work.directory()?, staged_name(own));
+        // The kernel would go on writing to a lent file that had been replaced.
+        let is_lent = self.is_lent(own);
         let was_edited = self.changes[own].edited.contents;
         let ours = self.changes[own].contents_mut().ok_or(Errno::INVAL)?;
-        let replaces = theirs.is_whole() || !ours.staged;
+        let replaces = (theirs.is_whole() && !is_lent) || !ours.staged;
         // Where the parent has written, the child found the parent's bytes and not the real ones.
         let inherited = theirs.expected().iter().flat_map(|(start, bytes)| {
             let end = ours.kept_bytes.min(start + bytes.len() as u64);
@@ -272,7 +283,10 @@ impl View {
             displaced = Some(Displaced { file: copy, ranges });
         }
         let staged = source.map(|(from, theirs)| from.open(&theirs, OFlags::RDONLY)).transpose()?;
-        write_over(&file, staged.as_ref(), theirs, size)?;
+        match is_lent {
+            true => self.write_over_lent(own, staged.as_ref(), theirs, size)?,
+            false => write_over(&file, staged.as_ref(), theirs, size)?,
+        }
         self.shared.readers.follow(&before, &file.stat()?.attributes, displaced);
         Ok(())
     }

@@ -5,6 +5,7 @@
 //! may change is shown as the user's own, and the real checks on it are made here.
 
 use rustix::fs::Access;
+use serde::{Deserialize, Serialize};
 
 use super::{Result, View, acl};
 use crate::changes::NodeId;
@@ -13,7 +14,7 @@ use crate::disk::{Account, Errno, Kind, OFlags};
 const NOBODY: u32 = 65534;
 
 /// What the user may do with a file of another owner.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Rights {
     writable: bool,
     shown_as_own: bool,
@@ -46,9 +47,11 @@ impl View {
 
     pub(super) fn shown_ids(&self, node: NodeId) -> (u32, u32) {
         let real = &self.changes[node].attributes;
-        match self.mapped_ids {
+        let is_own =
+            |uid| if self.visitor.is_some() { !self.is_foreign(node) } else { real.uid == uid };
+        match self.visitor.map_or(self.mapped_ids, |visitor| visitor.shown_ids) {
             None => (real.uid, real.gid),
-            Some(own) if real.uid == own.0 || self.is(node, |live| live.rights.shown_as_own) => own,
+            Some(own) if is_own(own.0) || self.is(node, |live| live.rights.shown_as_own) => own,
             Some((_, gid)) if Account::get().is_in(real.gid) => (NOBODY, gid),
             Some(_) => (NOBODY, NOBODY),
         }

@@ -1,10 +1,21 @@
 //! `flock` and `fcntl` locks in a view.
+//!
+//! A program that locks a file takes what it then reads for current, but an open file stays the version
+//! that was opened. SQLite would build a write-ahead log on pages that are out of date, without ever
+//! writing to the database. So a transaction that has been *outrun* on a locked file changes nothing.
 
+use std::path::PathBuf;
+
+use super::claims::conflict;
 use super::{Obstacle, Result, Stop, View};
 use crate::changes::NodeId;
 use crate::disk::{Errno, OFlags};
+use crate::locks::Mode;
 use crate::locks::advisory::Rival;
 use crate::locks::ranges::Lock;
+
+/// How many open files are checked when a lock is taken. The commit checks all.
+const EARLY_CHECKS: usize = 16;
 
 impl View {
     pub fn lock_in_the_way(&mut self, node: NodeId, wanted: &Lock) -> Result<Option<Lock>> {
@@ -13,25 +24,35 @@ impl View {
     }
 
     pub fn take_lock(&mut self, node: NodeId, lock: Lock, waits: bool) -> Result<()> {
-        let is_flock = lock.is_flock;
+        let (is_flock, is_exclusive) = (lock.is_flock, lock.mode == Mode::Exclusive);
         if is_flock {
             // As in the kernel, the old lock goes first, so that two who convert cannot deadlock.
             self.drop_lock(node, &lock);
         }
         self.open_for_locking(node, is_flock)?;
         self.locking_handles.insert(lock.handle, node);
+        self.has_locked_ranges |= !is_flock;
         let obstacle =
             match self.shared.advisory.try_take(self.changes[node].id(), self.family, lock)? {
                 None => {
                     // It may have replaced a stronger lock.
                     self.shared.locks.stir();
-                    return Ok(());
+                    // It is about to write, and might otherwise first fail on what it has read.
+                    let outrun = is_exclusive.then(|| self.first_outrun(EARLY_CHECKS)).flatten();
+                    return outrun.map_or(Ok(()), |path| Err(conflict(&path)));
                 }
                 // Programs that poll for `fcntl` locks, as SQLite does, back off by unlocking. Here that
                 // frees nothing, and two would starve each other. As waits, one of them is refused.
                 Some(Rival::Lingering(tid)) if waits || !is_flock => Obstacle::Transaction(tid),
+                // So would two that each keep a part of the file, and poll for the other's.
                 Some(Rival::Active(tid))
-                    if waits || self.shared.locks.waits_for(tid, self.family) =>
+                    if waits
+                        || self.shared.locks.waits_for(tid, self.family)
+                        || (!is_flock
+                            && self
+                                .shared
+                                .advisory
+                                .keeps_ranges(self.changes[node].id(), self.family)) =>
                 {
                     Obstacle::Transaction(tid)
                 }
@@ -50,11 +71,31 @@ impl View {
     }
 
     pub(super) fn drop_locks_of_handle(&mut self, node: NodeId, handle: u64) {
-        if self.locking_handles.remove(&handle).is_some()
-            && self.shared.advisory.close(self.changes[node].id(), self.family, handle)
-        {
+        let Some(locked) = self.locking_handles.remove(&handle) else { return };
+        if self.outrun.is_none() {
+            self.outrun = self.path_if_outrun(locked);
+        }
+        if self.shared.advisory.close(self.changes[node].id(), self.family, handle) {
             self.unlocked(node);
         }
+    }
+
+    /// A file that was locked and read, and that changed in place while it was open. Of those that still
+    /// are, `limit` are looked at.
+    pub fn first_outrun(&mut self, limit: usize) -> Option<PathBuf> {
+        let open = Vec::from_iter(self.locking_handles.values().copied().take(limit));
+        self.outrun.clone().or_else(|| open.into_iter().find_map(|node| self.path_if_outrun(node)))
+    }
+
+    fn path_if_outrun(&mut self, id: NodeId) -> Option<PathBuf> {
+        // A mount has no commit to refuse, and a file that is mapped outside has checks of its own.
+        let is_exempt = self.follows || self.is_own(id) || self.shared_files.contains_key(&id);
+        let origin = self.changes.get(id)?.origin.clone();
+        let origin = origin.filter(|_| !is_exempt && self.is(id, |live| live.was_read))?;
+        let place = origin.place?;
+        let now = self.base_lookup(place.directory, &place.name).ok()??;
+        (now.identity == origin.identity && !now.attributes.same_contents(&origin.attributes))
+            .then(|| self.changes.shown_base_path(id))
     }
 
     fn unlocked(&self, node: NodeId) {

@@ -43,11 +43,18 @@ impl View {
         let is_same = |&below: &NodeId| {
             parent.changes.get(below).map(Node::identity) == Some(origin.identity)
         };
-        found.filter(is_same).map(|below| action(parent, below)).transpose()
+        found
+            .filter(is_same)
+            .map(|below| {
+                parent.read_back(below);
+                action(parent, below)
+            })
+            .transpose()
     }
 
     /// A node as a child is to see it.
     pub(super) fn stat_for_child(&mut self, id: NodeId) -> Result<Stat> {
+        self.read_back(id);
         let mut stat = self.stat_of(&self.changes[id]);
         stat.attributes.blocks = self.blocks(id)?;
         self.known.entry(mark(&self.changes[id])).or_insert(id);
@@ -150,8 +157,7 @@ impl View {
             });
             return Ok(version?.flatten());
         }
-        let Some(file) = self.open_by_path(id, OFlags::RDONLY)? else { return Ok(None) };
-        let stat = file.stat()?;
+        let Some((file, stat)) = self.open_and_stat(id, OFlags::RDONLY)? else { return Ok(None) };
         let is_same = stat.attributes.same_contents(&origin.attributes);
         Ok(is_same
             .then(|| Version::of(self.shared.readers.open(file, &stat), stat.attributes.size)))
@@ -183,9 +189,16 @@ impl View {
     }
 
     fn open_by_path(&self, id: NodeId, flags: OFlags) -> Result<Option<Handle>> {
+        Ok(self.open_and_stat(id, flags)?.map(|(file, _)| file))
+    }
+
+    fn open_and_stat(&self, id: NodeId, flags: OFlags) -> Result<Option<(Handle, Stat)>> {
         let Some(origin) = &self.changes[id].origin else { return Ok(None) };
         match self.volume_of(id).root.open(&self.changes.base_path(id), flags) {
-            Ok(file) => Ok((file.stat()?.identity == origin.identity).then_some(file)),
+            Ok(file) => {
+                let stat = file.stat()?;
+                Ok((stat.identity == origin.identity).then_some((file, stat)))
+            }
             Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::NXIO) => Ok(None),
             Err(errno) => Err(errno.into()),
         }
@@ -201,8 +214,17 @@ impl View {
         Ok(listing)
     }
 
-    /// The real directory of `id`. Recent ones stay open, and so are followed if they are renamed.
     pub(super) fn real_directory(&mut self, id: NodeId) -> Result<Option<Arc<Handle>>> {
+        let found = self.real_directory_if_there(id)?;
+        if found.is_none() && !self.changes[id].is_new() && !self.is(id, |live| live.placed) {
+            // It may have been renamed, so it must not pass for empty.
+            return Err(self.bounce(id));
+        }
+        Ok(found)
+    }
+
+    /// Recent ones stay open, and so are followed if they are renamed.
+    pub(super) fn real_directory_if_there(&mut self, id: NodeId) -> Result<Option<Arc<Handle>>> {
         let recent = self.recent_directories.iter().position(|(node, _)| *node == id);
         let found = match recent.and_then(|index| self.recent_directories.remove(index)) {
             Some((_, directory)) => Some(directory),
@@ -212,9 +234,6 @@ impl View {
             let others = if directory.may_linger() { MAX_RECENT_DIRECTORIES - 1 } else { 0 };
             self.recent_directories.truncate(others);
             self.recent_directories.push_front((id, directory.clone()));
-        } else if !self.changes[id].is_new() && !self.is(id, |live| live.placed) {
-            // It may have been renamed, so it must not pass for empty.
-            return Err(self.bounce(id));
         }
         Ok(found)
     }

@@ -2,6 +2,7 @@
 //! costs the same however large the file is. Reads combine that with the base.
 
 use std::ops::Range;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use libtx::Failure;
@@ -17,6 +18,8 @@ use crate::state::staged_name;
 /// A file up to this size is copied at its first write. That costs little, and then the
 /// transaction's version survives whatever is done to the real file.
 const MAX_COPIED_BYTES: u64 = 1 << 20;
+
+pub(super) const WRITEBACK_BYTES: u64 = 4 << 20;
 
 /// A seek looks at this many written ranges at a time, so that it costs no more than its distance.
 const SEEK_EXTENTS: usize = 16;
@@ -131,6 +134,7 @@ impl View {
         if live.opens == 0 {
             (live.base, live.staged) = (None, None);
             self.shared_files.remove(&node);
+            self.end_loan_if_unused(node);
         }
     }
 
@@ -154,7 +158,15 @@ impl View {
             }
         }
         self.note_served(node, offset, buffer);
+        self.note_read(node);
         Ok(buffer.len())
+    }
+
+    /// What a read of `range` would have to wait for, if anything.
+    pub fn cold_base(&self, node: NodeId, range: Range<u64>) -> Option<Version> {
+        let base = self.live.get(&node)?.base.as_ref()?;
+        (!self.changes.get(node)?.contents()?.is_whole() && base.is_cold(range))
+            .then(|| base.clone())
     }
 
     fn changed_while_open(&self, node: NodeId) -> Stop {
@@ -171,8 +183,52 @@ impl View {
         drops: Option<Caller>,
     ) -> Result<()> {
         let range = offset..offset + bytes.len() as u64;
-        self.edit(node, range.end, drops, |staged| staged.write_at(bytes, offset))?;
+        self.stage(node, range, drops, |staged| staged.write_at(bytes, offset))?;
         self.note_served(node, offset, bytes);
+        Ok(())
+    }
+
+    /// Whether a write needs no lock that it might wait for, and no look at its bytes.
+    pub fn can_pour(&self, node: NodeId) -> bool {
+        self.changes.get(node).is_some()
+            && self.is_own(node)
+            && !self.follows
+            && !self.is_lent(node)
+            && !self.shared_files.contains_key(&node)
+    }
+
+    /// Writes what is in `pipe`, [if that can be done](Self::can_pour).
+    pub fn pour(
+        &mut self,
+        node: NodeId,
+        range: Range<u64>,
+        pipe: BorrowedFd,
+        drops: Option<Caller>,
+    ) -> Result<()> {
+        self.stage(node, range.clone(), drops, |staged| staged.write_from(pipe, range))
+    }
+
+    fn stage(
+        &mut self,
+        node: NodeId,
+        range: Range<u64>,
+        drops: Option<Caller>,
+        write: impl FnOnce(&Handle) -> disk::Result<()>,
+    ) -> Result<()> {
+        // Such a file goes into its volume as it is, so the disk may as well start on it.
+        let is_final = self.changes[node].is_new()
+            && self.changes[node].device == self.shared.state.home.device;
+        let filled = range.start / WRITEBACK_BYTES * WRITEBACK_BYTES
+            ..range.end / WRITEBACK_BYTES * WRITEBACK_BYTES;
+        let is_appended = range.start >= self.changes[node].attributes.size;
+        self.edit(node, range.end, drops, |staged| {
+            write(staged)?;
+            if is_final && is_appended && !filled.is_empty() {
+                staged.start_writeback(filled)
+            } else {
+                Ok(())
+            }
+        })?;
         self.note_written(node, range)
     }
 
@@ -259,6 +315,7 @@ impl View {
             Err(Errno::FBIG) if staged.set_size(size).is_ok() => return Err(Errno::FBIG.into()),
             Err(errno) => return Err(self.staging_failed(errno)),
         }
+        self.note_own_change(node);
         self.note_edit(node, drops)
     }
 
@@ -297,7 +354,7 @@ impl View {
         Ok(Some(self.keep_while_open(node, staged)))
     }
 
-    fn create_staged(&mut self, id: NodeId) -> Result<Arc<Handle>> {
+    pub(super) fn create_staged(&mut self, id: NodeId) -> Result<Arc<Handle>> {
         let created = self.work.directory().and_then(|work| work.create_file(&staged_name(id)));
         let staged = created.map_err(|errno| self.staging_failed(errno))?;
         let copied = self.copy_base(id, &staged)?;

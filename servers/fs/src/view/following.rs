@@ -26,6 +26,8 @@ impl View {
         self.follows = true;
         let node = self.walk(directory)?.ok_or(Errno::NOENT)?;
         if self.changes[node].kind() == Kind::Directory {
+            // The kernel has the root without a lookup.
+            self.live(node).lookups += 1;
             Ok(node)
         } else {
             Err(Errno::NOTDIR.into())

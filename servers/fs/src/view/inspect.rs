@@ -37,7 +37,7 @@ impl View {
         Ok(Some((attributes.mode, copy)))
     }
 
-    pub(super) fn walk(&mut self, path: &Path) -> Result<Option<NodeId>> {
+    pub fn walk(&mut self, path: &Path) -> Result<Option<NodeId>> {
         let holds = self
             .changes
             .volumes

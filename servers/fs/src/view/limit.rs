@@ -36,14 +36,19 @@ impl View {
 
     /// A mount has no bound: it forgets what the kernel does.
     pub(super) fn check_room_for_path(&self) -> Result<()> {
-        if self.follows || self.paths() < *MAX_PATHS {
-            return Ok(());
-        }
-        let failure = Failure::mistake(format!(
-            "a transaction may look up or change at most {} paths: split the work, \
-             or run `txn stop` and then set TXN_MAX_PATHS higher",
-            *MAX_PATHS
-        ));
-        Err(Stop::Doom(Errno::DQUOT, failure))
+        let checked = if self.follows { Ok(()) } else { check_paths(self.paths()) };
+        checked.map_err(|failure| Stop::Doom(Errno::DQUOT, failure))
     }
+}
+
+/// Whether a transaction that has so many paths may have one more.
+pub fn check_paths(paths: usize) -> std::result::Result<(), Failure> {
+    if paths < *MAX_PATHS {
+        return Ok(());
+    }
+    Err(Failure::mistake(format!(
+        "a transaction may look up or change at most {} paths: split the work, \
+         or run `txn stop` and then set TXN_MAX_PATHS higher",
+        *MAX_PATHS
+    )))
 }

@@ -1,20 +1,19 @@
-//! Reading the tree: names, attributes and listings.
+//! Reading the tree: names and attributes.
 //!
 //! What the transaction has not locked follows the base, so it sees other commits. Each version of
 //! a file is a node of its own: whoever has the old one open keeps it, with its cached pages.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::base::mark;
-use super::{Live, Result, Shown, Stop, View, acl};
+use super::lifetimes::{OWN, UNWATCHED, WATCHED};
+use super::{Live, Result, Shown, View, acl};
 use crate::changes::{Body, Entry, Node, NodeId, Place, Watch};
-use crate::disk::{Errno, Kind, Listed, Name, Stat};
+use crate::disk::{Errno, Kind, Name, Stat};
 use crate::locks::Key;
 
-/// For how long the kernel may cache what only this transaction can change, and what others can.
-const OWN_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
-const BASE_LIFETIME: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_millis(50);
+const FRESH_TICKS: u16 = 10;
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -25,6 +24,15 @@ pub struct Found {
     pub lifetime: Duration,
 }
 
+impl Shown {
+    fn lasting_if(self, is_watched: bool) -> Self {
+        Self {
+            lifetime: if is_watched { self.lifetime.max(WATCHED) } else { self.lifetime },
+            ..self
+        }
+    }
+}
+
 impl View {
     pub fn look_up_volume(&mut self, index: usize) -> Result<Found> {
         let root = self.changes.volumes[*self.mount_order.get(index).ok_or(Errno::NOENT)?].node;
@@ -33,8 +41,9 @@ impl View {
 
     pub fn look_up(&mut self, directory: NodeId, name: &[u8]) -> Result<Found> {
         self.update_watches(directory, name, Watch::look_again);
+        let watched = self.watch_name(directory, name);
         let found = self.resolve(directory, name)?;
-        let mut lifetime = OWN_LIFETIME;
+        let mut lifetime = OWN;
         if self.follows {
             lifetime = Duration::ZERO;
         } else if !self.is_settled(directory, name) {
@@ -50,12 +59,35 @@ impl View {
                 name,
                 if contended { Watch::glimpse } else { Watch::see },
             );
-            lifetime = if contended { Duration::ZERO } else { BASE_LIFETIME };
+            let usual = if watched == Some(found) { WATCHED } else { UNWATCHED };
+            lifetime = if contended { Duration::ZERO } else { usual };
         }
         match found {
-            Some(node) => Ok(Found { lifetime, ..self.hand_out(node)? }),
+            Some(node) => {
+                self.live(node).cached_at = if lifetime == UNWATCHED { self.tick() } else { 0 };
+                let is_file = self.changes[node].kind() != Kind::Directory;
+                let is_watched = lifetime == WATCHED && (is_file || self.is_watched(node));
+                let shown = self.hand_out(node)?.node.map(|shown| shown.lasting_if(is_watched));
+                Ok(Found { node: shown, lifetime })
+            }
             None => Ok(Found { node: None, lifetime }),
         }
+    }
+
+    /// Whether the kernel was told of this name a moment ago, so that a listing need not repeat it.
+    pub fn is_cached(&self, directory: NodeId, name: &[u8]) -> bool {
+        let is_fresh = |live: &Live| {
+            live.lookups > 0
+                && self.tick().wrapping_sub(live.cached_at) < FRESH_TICKS
+                && live.cached_at != 0
+        };
+        let entry = self.changes.entry(directory, name).filter(|entry| entry.watch.seen());
+        entry.and_then(|entry| entry.now).is_some_and(|node| self.is(node, is_fresh))
+    }
+
+    /// It wraps, and then at worst a name is left for the kernel to look up.
+    fn tick(&self) -> u16 {
+        (self.began.elapsed().as_millis() / TICK.as_millis()) as u16 | 1
     }
 
     /// Updates what is known of a name, and of the file that it stands for.
@@ -76,13 +108,14 @@ impl View {
     pub(super) fn hand_out(&mut self, node: NodeId) -> Result<Found> {
         let shown = self.show(node)?;
         self.live(node).lookups += 1;
-        Ok(Found { node: Some(shown), lifetime: OWN_LIFETIME })
+        Ok(Found { node: Some(shown), lifetime: OWN })
     }
 
     pub fn forget(&mut self, id: NodeId, lookups: u64) {
         let live = self.live(id);
         live.lookups = live.lookups.saturating_sub(lookups);
         let unreachable = live.lookups == 0;
+        self.end_loan_if_unused(id);
         let Some(node) = self.changes.get(id) else { return };
         if unreachable && node.is_new() && node.attributes.links == 0 {
             if node.contents().is_some_and(|contents| contents.staged) {
@@ -90,14 +123,17 @@ impl View {
             }
             self.changes.discard(id);
             self.live.remove(&id);
+            self.default_acls.remove(&id);
+            self.listings.forget(id);
         } else if unreachable && self.follows {
             self.drop_forgotten(id);
         }
     }
 
     pub fn attributes(&mut self, node: NodeId) -> Result<Shown> {
+        let is_watched = self.watch_directory(node);
         self.follow_base(node)?;
-        self.show(node)
+        Ok(self.show(node)?.lasting_if(is_watched))
     }
 
     pub(super) fn follow_base(&mut self, node: NodeId) -> Result<()> {
@@ -110,17 +146,18 @@ impl View {
     }
 
     pub(super) fn show(&mut self, id: NodeId) -> Result<Shown> {
+        let is_steady = self.show_loan(id);
         let mut attributes = self.changes[id].attributes;
         attributes.blocks = self.blocks(id)?;
         (attributes.uid, attributes.gid) = self.shown_ids(id);
         let node = &self.changes[id];
         let own = node.is_new() || (node.is_edited() && !self.follows_access(id));
-        let lifetime = if own { OWN_LIFETIME } else { BASE_LIFETIME };
-        let lifetime = if self.follows { Duration::ZERO } else { lifetime };
+        let lifetime = if own { OWN } else { UNWATCHED };
+        let lifetime = if self.follows || !is_steady { Duration::ZERO } else { lifetime };
         Ok(Shown { node: id, inode: self.inode(id), attributes, lifetime })
     }
 
-    fn inode(&self, node: NodeId) -> u64 {
+    pub(super) fn inode(&self, node: NodeId) -> u64 {
         self.distinct_inode(node, self.changes[node].id().inode)
     }
 
@@ -161,7 +198,11 @@ impl View {
             return Ok(before.flatten());
         }
         let stat = self.base_lookup(directory, name)?;
-        let place = Place::new(directory, name);
+        // It holds the node's key. No export holds it, but a mount in one could.
+        if self.visitor.is_some() && stat.is_some_and(|stat| stat.id() == self.shared.state.home) {
+            return Err(Errno::ACCESS.into());
+        }
+        let place = self.changes.place(directory, name);
         let found = stat.map(|stat| self.node_for(place.clone(), &stat));
         if before == Some(found) || (self.follows && before.is_none() && found.is_none()) {
             return Ok(found);
@@ -320,55 +361,7 @@ impl View {
         } else {
             return;
         }
-        self.live(id).default_acl = None;
+        self.default_acls.remove(&id);
         self.learn(id, stat);
-    }
-
-    /// The entries of `directory`, without `.` and `..`.
-    pub(super) fn list(&mut self, directory: NodeId) -> Result<Vec<Listed>> {
-        let mut listing = self.base_listing(directory)?;
-        self.note_listing(directory, &listing);
-        listing.retain(|Listed { name, .. }| !self.is_settled(directory, name));
-        for (name, entry) in &self.changes[directory].directory().ok_or(Errno::NOTDIR)?.entries {
-            if let Some(node) = entry.now.filter(|_| self.is_settled(directory, name)) {
-                listing.push(self.listed(name, node));
-            }
-        }
-        Ok(listing)
-    }
-
-    fn listed(&self, name: &[u8], node: NodeId) -> Listed {
-        let file_type = self.changes[node].attributes.mode & libc::S_IFMT;
-        Listed { name: name.into(), inode: self.inode(node), file_type }
-    }
-
-    pub fn open_directory(&mut self, directory: NodeId) -> Result<u64> {
-        if self.parent.is_none() {
-            self.real_directory(directory)?;
-        }
-        self.check_readable(directory)?;
-        Ok(self.shared.new_number())
-    }
-
-    /// The entries as they were when `handle` was last at the start, so that offsets hold still.
-    pub fn listing(&mut self, directory: NodeId, handle: u64, anew: bool) -> Result<Arc<[Listed]>> {
-        if let Some(listing) = self.listings.get(&handle).filter(|_| !anew) {
-            return Ok(listing.clone());
-        }
-        let entries = match self.list(directory) {
-            // The kernel does not repeat this call.
-            Err(Stop::Refuse(Errno::STALE)) => return Err(self.bounce(directory)),
-            entries => entries?,
-        };
-        let place = self.changes[directory].directory().and_then(|found| found.place.as_ref());
-        let parent = place.map_or(directory, |place| place.directory);
-        let dots = [self.listed(b".", directory), self.listed(b"..", parent)];
-        let listing: Arc<[Listed]> = dots.into_iter().chain(entries).collect();
-        self.listings.insert(handle, listing.clone());
-        Ok(listing)
-    }
-
-    pub fn release_directory(&mut self, handle: u64) {
-        self.listings.remove(&handle);
     }
 }

@@ -14,7 +14,7 @@ use crate::extents::Extents;
 
 /// SQLite's index has this size when its log has half a GiB.
 const MAX_BYTES: u64 = 1 << 20;
-/// A write with more runs of changed bytes is staged as one, from the first to the last.
+/// Of a write with more runs of changed bytes, the rest are staged as one.
 const MAX_RUNS: usize = 256;
 
 /// What the kernel's pages of a file held when they were last clean.
@@ -28,6 +28,8 @@ pub(super) struct Served {
 pub enum Caching {
     /// A node is one version of a file, so its cached pages are usually good.
     Keep,
+    /// And it need not tell of each `close`.
+    KeepQuietly,
     Refill,
     /// Then it also refuses a shared mapping.
     Bypass,
@@ -113,8 +115,8 @@ fn differences(old: &[u8], new: &[u8], offset: u64) -> Vec<Range<u64>> {
         }
     }
     if runs.len() > MAX_RUNS {
-        runs[0].end = runs[runs.len() - 1].end;
-        runs.truncate(1);
+        runs[MAX_RUNS - 1].end = runs[runs.len() - 1].end;
+        runs.truncate(MAX_RUNS);
     }
     runs
 }

@@ -14,34 +14,45 @@ mod claims;
 mod data;
 mod following;
 mod inspect;
+mod lent;
+mod lifetimes;
 mod limit;
+mod listing;
 mod lookup;
 mod mapped;
 mod names;
 mod privileges;
 mod reads;
+mod streak;
+mod visitor;
 mod xattrs;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use foldhash::HashMap as FastMap;
 use libtx::services::fs::{self, Attachment};
 use libtx::{Failure, Tid};
 
 pub use absorb::Stale;
 pub use attributes::{NewTime, SetAttributes};
 pub use base::SharedView;
+pub use lent::Ticket;
+pub use lifetimes::UNWATCHED;
+pub use limit::check_paths;
+pub use listing::ListingCache;
 pub use lookup::Found;
 pub use mapped::Caching;
 pub use names::{Creation, Rename};
 pub use privileges::Caller;
+pub use visitor::Visitor;
 pub use xattrs::CAPABILITIES;
 
 use crate::Shared;
 use crate::changes::{ChangeSet, Node, NodeId, Place, Root, Watch};
-use crate::disk::{Attributes, Errno, Handle, Listed, Stat, Time};
+use crate::disk::{Attributes, Errno, Handle, Stat, Time};
 use crate::readers::Version;
 use crate::state::Work;
 use crate::volume::Volume;
@@ -85,6 +96,7 @@ pub struct Shown {
 
 pub struct View {
     tid: Tid,
+    began: Instant,
     /// The outermost running transaction around this one. It holds the advisory locks of all.
     family: Tid,
     shared: Arc<Shared>,
@@ -97,19 +109,31 @@ pub struct View {
     mount_order: Vec<usize>,
     /// The only user and group that the programs' user namespace maps, if they have their own.
     mapped_ids: Option<(u32, u32)>,
+    /// If its programs are on a peer.
+    visitor: Option<Visitor>,
     changes: ChangeSet,
     work: Work,
-    live: HashMap<NodeId, Live>,
+    live: FastMap<NodeId, Live>,
     /// The newest node of each file of the base, and the new nodes that a child has seen.
-    known: HashMap<base::Mark, NodeId>,
+    known: FastMap<base::Mark, NodeId>,
+    /// Of the directories in which something was made.
+    default_acls: HashMap<NodeId, Option<Arc<[u8]>>>,
     recent_directories: VecDeque<(NodeId, Arc<Handle>)>,
     /// A name that was in the last directory which was found not to be empty.
     witness: Option<Place>,
+    /// Its programs end with it, so none is left with a file that is [lent].
+    is_self_contained: bool,
+    loans: lent::Loans,
     open_files: usize,
     open_writers: usize,
-    listings: HashMap<u64, Arc<[Listed]>>,
+    listings: listing::Listings,
+    watches: Option<lifetimes::Watches>,
     /// The open files through which advisory locks were taken.
     locking_handles: HashMap<u64, NodeId>,
+    has_locked_ranges: bool,
+    /// The first of those that had changed in the base when it was closed.
+    outrun: Option<PathBuf>,
+    streak: streak::Streak,
     /// The open files that may be [mapped] outside.
     shared_files: HashMap<NodeId, mapped::Served>,
     /// If it is serializable: a digest of each directory as it was first listed.
@@ -141,12 +165,15 @@ struct Live {
     resized: bool,
     /// They were just removed, which may be the kernel's first step towards a write.
     lost_capabilities: bool,
+    /// When its name was last given to the kernel to cache for a short time, or 0.
+    cached_at: u16,
+    /// The kernel has had bytes of it, or has opened it as a directory.
+    was_read: bool,
     /// How many names have been found for it.
     entries: u32,
     /// These two are kept while the file is open.
     base: Option<Version>,
     staged: Option<Arc<Handle>>,
-    default_acl: Option<Option<Arc<[u8]>>>,
 }
 
 impl Live {
@@ -168,6 +195,7 @@ impl View {
     fn empty(work: Work, shared: Arc<Shared>, volumes: Arc<[Volume]>) -> Self {
         Self {
             tid: work.tid,
+            began: Instant::now(),
             family: work.tid,
             work,
             shared,
@@ -176,15 +204,23 @@ impl View {
             parent: None,
             outer_paths: 0,
             mapped_ids: None,
+            visitor: None,
             changes: ChangeSet::default(),
-            live: HashMap::new(),
-            known: HashMap::new(),
+            live: FastMap::default(),
+            known: FastMap::default(),
+            default_acls: HashMap::new(),
             recent_directories: VecDeque::new(),
             witness: None,
+            is_self_contained: false,
+            loans: lent::Loans::default(),
             open_files: 0,
             open_writers: 0,
-            listings: HashMap::new(),
+            listings: listing::Listings::default(),
+            watches: None,
             locking_handles: HashMap::new(),
+            has_locked_ranges: false,
+            outrun: None,
+            streak: streak::Streak::default(),
             shared_files: HashMap::new(),
             listed: None,
             follows: false,
@@ -268,6 +304,7 @@ impl View {
         self.mount_order =
             wanted.volumes.iter().map(find).collect::<std::result::Result<_, _>>()?;
         self.mapped_ids = wanted.mapped_ids;
+        self.is_self_contained = wanted.self_contained;
         if wanted.serializable {
             self.listed.get_or_insert_default();
         }
@@ -290,6 +327,10 @@ impl View {
         let listed = self.listed.into_iter().flat_map(HashMap::into_keys);
         let listed = listed.filter(|&id| self.changes.get(id).is_some()).collect();
         Closed { changes: self.changes, is_one_call: self.is_one_call, listed }
+    }
+
+    pub fn volumes(&self) -> &[Volume] {
+        &self.volumes
     }
 
     /// The volume that holds `node`.

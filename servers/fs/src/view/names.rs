@@ -17,7 +17,7 @@ pub struct Creation<'a> {
     pub umask: u32,
     pub uid: u32,
     pub gid: u32,
-    pub device_number: (u32, u32),
+    pub device_number: u32,
     /// For a symbolic link.
     pub target: &'a [u8],
 }
@@ -216,6 +216,7 @@ impl View {
     fn attach(&mut self, directory: NodeId, name: &[u8], id: NodeId, now: Time) {
         self.set_entry(directory, name, Some(id), now);
         let counts = self.counts_subdirectories(directory);
+        let place = self.changes.place(directory, name);
         let node = &mut self.changes[id];
         node.attributes.ctime = now;
         let base_links = node.origin.as_ref().map(|origin| origin.attributes.links);
@@ -223,7 +224,7 @@ impl View {
             node.attributes.links += 1;
             return;
         };
-        moved.place = Some(Place::new(directory, name));
+        moved.place = Some(place);
         self.changes[id].attributes.links = match base_links {
             Some(1) => 1,
             None if !counts => 1,
@@ -268,6 +269,7 @@ impl View {
     }
 
     pub(super) fn put_entry(&mut self, id: NodeId, name: &[u8], node: Option<NodeId>) {
+        self.listings.note_change(id);
         let entry = self.changes.entry_mut(id, name);
         (entry.now, entry.was_removed) = (node, node.is_none());
         (entry.watch.held, entry.watch.outdated) = (true, false);

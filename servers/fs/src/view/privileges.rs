@@ -16,6 +16,8 @@ pub struct Caller {
 }
 
 impl Caller {
+    pub const NOBODY: Self = Self { uid: u32::MAX, gid: u32::MAX, pid: 0 };
+
     pub fn is_root(&self) -> bool {
         self.uid == 0 && Account::get().uid == 0
     }

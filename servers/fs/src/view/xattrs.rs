@@ -60,7 +60,7 @@ impl View {
         }
         self.put_xattr(id, name, value)?;
         self.changes[id].attributes.ctime = self.now()?;
-        self.live(id).default_acl = None;
+        self.default_acls.remove(&id);
         Ok(())
     }
 
@@ -96,11 +96,12 @@ impl View {
     }
 
     pub(super) fn default_acl(&mut self, directory: NodeId) -> Result<Option<Arc<[u8]>>> {
-        if let Some(known) = &self.live(directory).default_acl {
+        if let Some(known) = self.default_acls.get(&directory) {
             return Ok(known.clone());
         }
         let found = self.xattr_if_supported(directory, acl::DEFAULT)?.map(Arc::from);
-        Ok(self.live(directory).default_acl.insert(found).clone())
+        self.default_acls.insert(directory, found.clone());
+        Ok(found)
     }
 
     /// A write or a chown takes a program's capabilities away.

@@ -9,7 +9,7 @@ use crate::disk::{Directory, Disk};
 use crate::error::{Error, Result};
 use crate::format::{Frame, Head, Key, Kind, SEGMENT_HEADER_BYTES, Segment, frame_bytes};
 use crate::log::Log;
-use crate::ring::Ring;
+use libtx::ring::Ring;
 
 const SEGMENT_BYTES: u32 = 1024;
 const FIRST_FILE: &str = "0000000000000000.log";

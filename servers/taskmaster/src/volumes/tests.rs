@@ -46,6 +46,7 @@ fn layers(table: &[&str], directories: &[&str]) -> String {
             assert_eq!(plan.volumes[volume].path, layer.path);
             format!("{}={}", layer.path.display(), plan.volumes[volume].channel)
         }
+        Content::Remote { index } => format!("{}@{}", layer.path.display(), plan.remotes[index].0),
         Content::Real | Content::State { .. } => layer.path.display().to_string(),
     };
     plan.layers.iter().map(show).collect::<Vec<_>>().join(" ")
@@ -59,6 +60,12 @@ fn refusal(table: &[&str], directories: &[&str]) -> String {
 fn duplicates_and_nested_volumes_are_dropped() {
     assert_eq!(layers(&[], &["/a/b", "/a", "/a-b", "/a"]), "/a=0 /a-b=0");
     assert_eq!(layers(&["/a/m xfs rw 2"], &["/a/m/x", "/a"]), "/a=0 /a/m=1");
+}
+
+#[test]
+fn a_child_has_its_parents_remote_volumes_in_the_same_slots() {
+    let table = ["/a /0 rw 2", "/a/in /remote-0 rw 3", "/out /remote-2 rw 4"];
+    assert_eq!(layers(&table, &["/out"]), "/a=0 /a/in /a/in@0 /out@2");
 }
 
 #[test]

@@ -11,9 +11,9 @@ mod transaction;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::SystemTime;
 
-use libtx::services::tm::Summary;
+use libtx::services::tm::{Summary, Superior};
 use libtx::wire::{Notice, Order, Report};
-use libtx::{Endpoint, Failure, Outcome, Tid};
+use libtx::{Endpoint, Failure, Outcome, Tid, Vote};
 
 use self::transaction::Transaction;
 use crate::record::CommitRecord;
@@ -37,6 +37,20 @@ pub enum Input {
         call: Call,
         tid: Tid,
         from: Endpoint,
+    },
+    /// The first phase of commit, for a peer.
+    Prepare {
+        call: Call,
+        tid: Tid,
+        from: Endpoint,
+        superior: Superior,
+    },
+    /// The second, from the peer that has `key`.
+    Decide {
+        call: Call,
+        tid: Tid,
+        key: String,
+        commit: bool,
     },
     Abort {
         call: Call,
@@ -111,6 +125,7 @@ pub enum Reply {
     Done,
     Failed(Failure),
     Outcome(Outcome),
+    Vote(Vote),
     /// The commits that stay unfinished.
     Settled(Vec<(Tid, Failure)>),
 }
@@ -191,6 +206,22 @@ impl Machine {
                 if !self.transactions.contains_key(&tid) =>
             {
                 actions.push(Action::Reply(call, Reply::Outcome(Outcome::Aborted(None))));
+            }
+            Input::Prepare { call, tid, .. } if !self.transactions.contains_key(&tid) => {
+                let failure = Failure::fault("the transaction manager died: run it again");
+                actions.push(Action::Reply(call, Reply::Vote(Vote::Abort(failure))));
+            }
+            Input::Prepare { call, tid, from, superior } => {
+                self.update(tid, actions, |it, actions| {
+                    it.ask_to_prepare(call, from, superior, actions)
+                });
+            }
+            Input::Decide { call, tid, key, commit } => {
+                if self.transactions.get(&tid).is_some_and(|it| it.obeys(&key)) {
+                    self.update(tid, actions, |it, actions| it.decide(call, commit, actions));
+                } else {
+                    actions.push(Action::Reply(call, Reply::Outcome(Outcome::Aborted(None))));
+                }
             }
             Input::Commit { call, tid, from } => {
                 self.update(tid, actions, |it, actions| it.ask_to_commit(call, from, actions));
@@ -283,6 +314,9 @@ impl Machine {
         let Some(transaction) = self.transactions.get_mut(&tid) else { return };
         let outcome = transaction.advance(&self.up, may_promote, actions);
         let is_over = transaction.is_over();
+        if transaction.is_in_doubt() {
+            self.settlements.iter_mut().for_each(|it| _ = it.awaited.remove(&tid));
+        }
         self.abort_children(tid, due, actions);
         self.inform_parent(tid, outcome.is_some(), due, actions);
         let Some(outcome) = outcome else { return };

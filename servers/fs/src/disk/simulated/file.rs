@@ -117,6 +117,7 @@ impl Descriptor for File {
             match value {
                 Value::LinkTarget => Ok(target.clone()),
                 Value::Xattr(name) => xattrs.get(name).cloned().ok_or(Errno::NODATA),
+                Value::FileHandle => Err(Errno::NOTSUP),
                 Value::XattrNames => {
                     Ok(xattrs.keys().flat_map(|name| [name, &[0][..]].concat()).collect())
                 }
@@ -196,6 +197,10 @@ impl Descriptor for File {
                     let to = (inode_of(to.0), to.1.into());
                     return machine.rename((self.inode, name.into()), to, replaces).map(|()| 0);
                 }
+                Change::Exchange { name, with } => {
+                    let with = (inode_of(with.0), with.1.into());
+                    return machine.exchange((self.inode, name.into()), with).map(|()| 0);
+                }
                 Change::Remove { name, kind } => {
                     return machine.remove((self.inode, name.into()), kind).map(|()| 0);
                 }
@@ -241,14 +246,14 @@ impl Machine {
     fn name(&mut self, inode: Number, from: Option<Entry>, to: Option<Entry>) {
         let is_directory = self.inode(inode).attributes.kind() == Kind::Directory;
         let replaced = to.as_ref().and_then(|to| self.at(to));
-        self.take(Step::Name(Naming { inode, is_directory, from, to, replaced }));
+        self.take(Step::Name(Naming { inode, is_directory, from, to, replaced, swaps: false }));
     }
 
     pub(super) fn make(&mut self, disk: u64, mode: u32, target: &[u8]) -> Number {
         let (now, Account { uid, gid, .. }) = (self.now(), Account::get());
         let links = if Kind::of(mode) == Kind::Directory { 2 } else { 0 };
         let (atime, mtime, ctime, size) = (now, now, now, target.len() as u64);
-        let (uid, gid, blocks, device_number) = (*uid, *gid, 0, (0, 0));
+        let (uid, gid, blocks, device_number) = (*uid, *gid, 0, 0);
         let attributes =
             Attributes { mode, uid, gid, links, size, blocks, device_number, atime, mtime, ctime };
         let inode =
@@ -315,6 +320,24 @@ impl Machine {
             None => {}
         }
         self.name(inode, Some(from), Some(to));
+        Ok(())
+    }
+
+    fn exchange(&mut self, from: Entry, to: Entry) -> Result<()> {
+        let (inode, replaced) = (self.at(&from).ok_or(Errno::NOENT)?, self.at(&to));
+        self.check_removable(inode, Kind::File)?;
+        self.check_removable(replaced.ok_or(Errno::NOENT)?, Kind::File)?;
+        self.check_mode(from.0, 0o300)?;
+        self.check_target(inode, &to)?;
+        let (from, to) = (Some(from), Some(to));
+        self.take(Step::Name(Naming {
+            inode,
+            is_directory: false,
+            from,
+            to,
+            replaced,
+            swaps: true,
+        }));
         Ok(())
     }
 

@@ -55,6 +55,8 @@ pub struct Naming {
     pub from: Option<Entry>,
     pub to: Option<Entry>,
     pub replaced: Option<Number>,
+    /// What is replaced takes the name `from`.
+    pub swaps: bool,
 }
 
 pub enum Setting {
@@ -99,7 +101,7 @@ impl Image {
 
     fn name(&mut self, naming: &Naming, now: Time) {
         if let Some(from) = &naming.from {
-            self.put(from, None, now);
+            self.put(from, naming.replaced.filter(|_| naming.swaps), now);
         }
         if let Some(to) = &naming.to {
             self.put(to, Some(naming.inode), now);

@@ -75,7 +75,7 @@ thread_local! {
 fn host(id: u32) -> Host {
     let open_directory = |path: &Path| {
         let file = Box::new(File { inode: ROOT, flags: OFlags::PATH });
-        let root = Handle { file, layered: false };
+        let root = Handle { file, medium: super::handle::Medium::Local };
         root.open(path.as_os_str().as_bytes(), OFlags::PATH | OFlags::DIRECTORY)
     };
     Host {

@@ -80,7 +80,7 @@ fn fuzz_logged_commit() {
         match &record {
             Record::Apply { plan, rest } => {
                 plan.summary();
-                assert!(plan.rearranged().iter().all(|id| id.0 < plan.objects.len()));
+                assert!(plan.rearranged().iter().all(|id| id.index() < plan.objects.len()));
                 rest.iter().for_each(|(_, rest)| use_changes(&rest.changes));
             }
             Record::Merge { changes, .. } => use_changes(changes),

@@ -5,6 +5,7 @@
 //! `TXN_TEST_SEEDS=N` makes the searches N times as wide, and `TXN_TEST_SEED` says where they start.
 
 mod fuzz;
+mod guests;
 mod node;
 mod outcome;
 mod scenarios;
@@ -73,19 +74,19 @@ fn random(usual: u64) -> impl Iterator<Item = (Scenario, u64)> {
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn a_crash_at_any_step_of_a_command_or_its_recovery_leaves_all_or_nothing() {
     search(by_hand(), |search| search.crash(width(), 32u64.div_ceil(width())));
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn a_command_after_a_kill_relies_on_nothing_that_was_not_synced() {
     search(by_hand(), |search| search.crash_and_go_on());
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn any_call_may_fail_for_a_bad_disk() {
     search(by_hand(), |search| {
         search.fail(Errno::IO, false).and_then(|()| search.fail(Errno::IO, true))
@@ -93,7 +94,7 @@ fn any_call_may_fail_for_a_bad_disk() {
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn any_call_may_fail_for_a_full_disk() {
     search(by_hand(), |search| {
         search.fail(Errno::NOSPC, false).and_then(|()| search.fail(Errno::NOSPC, true))
@@ -101,7 +102,7 @@ fn any_call_may_fail_for_a_full_disk() {
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn any_call_of_recovery_may_fail() {
     search(by_hand(), |search| {
         [Errno::IO, Errno::NOSPC]
@@ -111,19 +112,19 @@ fn any_call_of_recovery_may_fail() {
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn an_edit_between_any_crash_and_its_recovery_is_kept() {
     search(by_hand(), |search| search.edit_before_recovery(width() - 1));
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn random_commands_hold_through_crashes() {
     search(random(6), |search| search.crash(1, 64));
 }
 
 #[test]
-#[cfg_attr(debug_assertions, ignore = "needs --release")]
+#[cfg_attr(debug_assertions, ignore = "needs --profile optimised")]
 fn random_commands_hold_through_faults_and_edits() {
     search(random(2), |search| {
         search.fail(Errno::IO, false)?;

@@ -1,6 +1,8 @@
 //! The real file server on a simulated machine. The log manager is what its interface promises, and
 //! the transaction manager is presumed abort: each has a simulation of its own.
 
+use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +17,7 @@ use crate::Shared;
 use crate::commit::kept;
 use crate::disk::simulated::{self, Cost, HOME, Image, Machine};
 use crate::disk::{self, Errno, Handle};
+use crate::fuse::Session;
 use crate::peers::Peers;
 use crate::server::Server;
 
@@ -102,6 +105,10 @@ impl Node {
         &self.server.shared
     }
 
+    pub fn session(&self, tid: Tid) -> Arc<Session> {
+        self.server.serving(tid).expect("it has been attached")
+    }
+
     /// A transaction that it begins gets the TID `fresh`.
     pub fn perform(&mut self, action: &Action, fresh: Tid) -> Result<(), Failure> {
         match action {
@@ -171,11 +178,12 @@ impl Node {
             },
             fate: if mode == Mode::StayOpen { Fate::StayOpen { name: None } } else { Fate::Apply },
             serializable: false,
+            self_contained: false,
             undoable: mode != Mode::NoUndo,
         };
         self.server.attach(tid, wanted, Vec::new(), None)?;
-        let session = self.server.serving(tid).expect("it has just been attached");
-        let ran = session.enter(|view| script::run(view, script)).expect("it is being served");
+        let ran =
+            self.session(tid).enter(|view| script::run(view, script)).expect("it is being served");
         ran.map_err(|stop| Failure::fault(format!("the program failed: {stop:?}")))
     }
 
@@ -277,6 +285,18 @@ impl Peers for Log {
 
     fn parent(&self, _: Tid) -> libtx::Result<Option<Tid>> {
         Ok(None)
+    }
+
+    fn is_spread(&self, _: Tid) -> libtx::Result<bool> {
+        Ok(false)
+    }
+
+    fn in_doubt(&self) -> libtx::Result<std::collections::HashMap<Tid, String>> {
+        Ok(Default::default())
+    }
+
+    fn visit(&self, _: Tid, _: &fs::Remote, _: &fs::Visit) -> libtx::Result<(OwnedFd, OsString)> {
+        Err(libtx::Error::Disconnected)
     }
 
     fn is_aborting(&self, _: Tid) -> libtx::Result<bool> {

@@ -25,7 +25,7 @@ type Tree = BTreeMap<Vec<u8>, File>;
 
 /// A directory's times are those of the rename that came last, so they depend on the crash.
 #[derive(Debug, PartialEq)]
-struct File {
+pub struct File {
     access: (u32, u32, u32),
     links: u32,
     size: u64,
@@ -121,7 +121,7 @@ fn compare(when: &str, own: &Result<&Tree, &String>, wanted: &Result<&Tree, &Str
     text
 }
 
-fn volumes() -> Tree {
+pub fn volumes() -> Tree {
     let (mut tree, mut first_names) = (Tree::new(), HashMap::new());
     simulated::with(|machine| {
         walk(&machine.image, |path, number| {

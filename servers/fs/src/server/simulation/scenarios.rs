@@ -53,7 +53,7 @@ impl Scenario {
 }
 
 /// Each is a name, the files, and a change that is committed and then undone.
-const CHANGES: [[&str; 3]; 10] = [
+const CHANGES: [[&str; 3]; 11] = [
     [
         "edits",
         "write a 0 1500; write b 0 900; write large 0 600; write large 2000000 600",
@@ -75,6 +75,7 @@ const CHANGES: [[&str; 3]; 10] = [
         "mkdir d; write d/a 0 600; write b 0 600; write c 0 9",
         "remove d/a; remove d; write new 0 300; rename new b; remove c",
     ],
+    ["a removed tree", "mkdir d; write d/a 0 9", "remove d/a; remove d"],
     [
         "renames",
         "mkdir d; mkdir d/e; write d/a 0 9; write b 0 20; write c 0 30; mkdir f; mkdir g",

@@ -1,5 +1,6 @@
 //! Rules that one story shows best. `model` checks what must hold in every story.
 
+mod branches;
 mod model;
 mod nesting;
 
@@ -107,7 +108,13 @@ fn milestones_come_before_what_they_guard() {
         Input::Forget { tid: TID, from: OWNER, pid: 9 },
     ];
     let voters = vec![Voter { service: "fs".into(), recoverable: true }];
-    let record = CommitRecord { label: "make".into(), began: UNIX_EPOCH, owner_pid: 9, voters };
+    let record = CommitRecord {
+        label: "make".into(),
+        began: UNIX_EPOCH,
+        owner_pid: 9,
+        voters,
+        superior: None,
+    };
     let expected = [
         vec![Action::Order(Order::Seal { tid: TID })],
         vec![Action::Reached(Milestone::Sealed), notify("fs", Notice::Prepare)],
@@ -242,7 +249,8 @@ fn a_recovered_outcome_is_kept_until_it_is_forgotten_or_expires() {
     for end in [Input::Forget { tid: TID, from: STRANGER, pid: 9 }, Input::Expired { tid: TID }] {
         let (mut story, label) = (Story::default(), String::new());
         let voters = vec![Voter { service: "fs".into(), recoverable: true }];
-        let record = CommitRecord { label, began: UNIX_EPOCH, owner_pid: 9, voters };
+        let record =
+            CommitRecord { label, began: UNIX_EPOCH, owner_pid: 9, voters, superior: None };
         story.step(Input::Recovered { tid: TID, record });
         assert_eq!(story.up("fs"), [notify("fs", Notice::Commit)]);
         assert_eq!(story.answer("fs", Answer::Done), []);

@@ -1,11 +1,13 @@
 //! The life of one transaction. Inputs only note what happened; [`Transaction::advance`] then
 //! sends whatever has become due.
 
+mod branch;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::time::SystemTime;
 
-use libtx::services::tm::{State, Summary};
+use libtx::services::tm::{State, Summary, Superior};
 use libtx::wire::{Answer, Notice, Order};
 use libtx::{Class, Endpoint, Failure, Outcome, Tid, Vote};
 
@@ -32,6 +34,9 @@ pub struct Transaction {
     barrier: Option<Barrier>,
     open_at_broker: bool,
     logged: bool,
+    superior: Option<Superior>,
+    /// The superior's request for a vote.
+    ballot: Option<Call>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -40,6 +45,8 @@ enum Phase {
     Preparing,
     /// The commit record may or may not be durable, so only the log can still abort it.
     Forcing,
+    /// It has voted to commit, and only its superior can end it.
+    InDoubt,
     /// A child, of which a server has been told to promote. Only a failure can still abort it, and
     /// only between one server and the next.
     Promoting,
@@ -86,11 +93,17 @@ impl Transaction {
             barrier: None,
             open_at_broker: true,
             logged: false,
+            superior: None,
+            ballot: None,
         }
     }
 
     pub fn recover(tid: Tid, record: CommitRecord, actions: &mut Vec<Action>) -> Self {
+        let is_branch = record.superior.is_some();
         let absent = |Voter { service, recoverable }| {
+            if is_branch {
+                return (service, Participant::new(Class::TwoPhase, Status::Prepared, recoverable));
+            }
             actions.push(Action::Await { service: String::clone(&service) });
             (service, Participant::new(Class::TwoPhase, Status::Absent, recoverable))
         };
@@ -99,8 +112,8 @@ impl Transaction {
             family: Family::under(None),
             label: record.label,
             began: record.began,
-            phase: Phase::Committing,
-            owner: Owner::CutOff,
+            phase: if is_branch { Phase::InDoubt } else { Phase::Committing },
+            owner: if is_branch { Owner::Gone } else { Owner::CutOff },
             owner_pid: record.owner_pid,
             failure: None,
             participants: record.voters.into_iter().map(absent).collect(),
@@ -108,6 +121,8 @@ impl Transaction {
             barrier: None,
             open_at_broker: false,
             logged: true,
+            superior: record.superior,
+            ballot: None,
         }
     }
 
@@ -157,13 +172,27 @@ impl Transaction {
             (Phase::Running, _) => self.failure.clone().map_or(State::Running, State::Doomed),
             (_, Some(Outcome::Unfinished(failure))) => State::Unfinished(failure),
             (_, Some(_)) => return None,
+            (Phase::InDoubt, None) => State::InDoubt,
             (Phase::Aborted, None) => State::Aborting,
             (_, None) => State::Committing,
         };
         let (label, participants) =
             (self.label.clone(), self.participants.keys().cloned().collect());
         let (tid, parent, owner_pid) = (self.tid, self.family.parent, self.owner_pid());
-        Some(Summary { tid, parent, state, label, began: self.began, owner_pid, participants })
+        let writers = self.participants.iter().filter(|(_, it)| it.recoverable);
+        let writers = writers.map(|(service, _)| service.clone()).collect();
+        let (began, superior) = (self.began, self.superior.clone());
+        Some(Summary {
+            tid,
+            parent,
+            state,
+            label,
+            began,
+            owner_pid,
+            participants,
+            writers,
+            superior,
+        })
     }
 
     pub fn wait(&mut self, call: Call) {
@@ -177,6 +206,10 @@ impl Transaction {
             return actions.push(Action::Reply(call, Reply::Failed(Failure::mistake(message))));
         }
         self.wait(call);
+        self.start_to_commit(actions);
+    }
+
+    fn start_to_commit(&mut self, actions: &mut Vec<Action>) {
         if self.is_running() && self.failure.is_some() {
             self.abort(None, actions);
         } else if self.is_running() {
@@ -314,7 +347,10 @@ impl Transaction {
             _ if self.phase != Phase::Forcing => {}
             Ok(()) => {
                 self.logged = true;
-                self.commit(actions);
+                match self.superior {
+                    Some(_) => self.enter_doubt(actions),
+                    None => self.commit(actions),
+                }
             }
             Err(failure) => {
                 self.phase = Phase::Preparing;
@@ -384,6 +420,7 @@ impl Transaction {
                 None => self.prepare(up, actions),
             }
         }
+        self.answer_in_doubt(actions);
         let notice = match self.phase {
             Phase::Committing | Phase::Committed => Notice::Commit,
             Phase::Aborted if self.barrier.is_none() => Notice::Abort,
@@ -398,6 +435,7 @@ impl Transaction {
         let outcome = self.outcome()?;
         let reply = |call| Action::Reply(call, Reply::Outcome(outcome.clone()));
         actions.extend(self.calls.drain(..).map(reply));
+        self.vote_after(&outcome, actions);
         if self.is_over() && self.logged {
             actions.push(Action::Release { tid: self.tid });
         }
@@ -429,10 +467,13 @@ impl Transaction {
         let voters: Vec<Voter> = prepared
             .map(|(service, it)| Voter { service: service.clone(), recoverable: it.recoverable })
             .collect();
-        if voters.iter().any(|voter| voter.recoverable) {
+        // Whoever is still to be told of a branch must wait for its superior, even across a crash.
+        let must_wait = self.superior.is_some() && !self.all_done();
+        if must_wait || voters.iter().any(|voter| voter.recoverable) {
             self.phase = Phase::Forcing;
             let (label, began, owner_pid) = (self.label.clone(), self.began, self.owner_pid);
-            let record = CommitRecord { label, began, owner_pid, voters };
+            let record =
+                CommitRecord { label, began, owner_pid, voters, superior: self.superior.clone() };
             actions.push(Action::Force { tid: self.tid, record });
         } else {
             self.commit(actions);

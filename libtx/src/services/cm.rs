@@ -1,0 +1,242 @@
+//! The communication manager's interface: peers, and what a transaction does on them.
+//!
+//! A service on a peer is called like any other, under the name `SERVICE@PEER`.
+
+use std::ffi::OsString;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, SystemTime};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::Counters;
+use super::fs::{Remote, Visit};
+use crate::{Connection, Error, Result, Tid, bulk};
+
+pub const NAME: &str = "cm";
+
+/// The process at the far end of a [`command`] or an [`inquiry`] is `txn node agent`.
+#[doc(hidden)]
+pub const AGENT: &str = "agent";
+
+#[doc(hidden)]
+pub const MAX_PEER_NAME_BYTES: usize = 63;
+
+/// The longest datagram that a line to a peer carries.
+#[doc(hidden)]
+pub const MAX_LINE_BYTES: usize = 132 * 1024;
+
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Listen(Option<Listening>),
+    Invite { address: Option<String>, lifetime: Duration },
+    Add { name: String, ticket: String },
+    Remove { name: String },
+    Peers,
+    Call { peer: String, service: String, body: ByteBuf },
+    Command { peer: String, coverage: Coverage },
+    Inquiry { peer: String, branch: Tid },
+    Visit { remote: Remote, visit: Visit },
+    Branches { tid: Tid },
+    History,
+    Undo { commit: Tid, label: String },
+    Collect { everything: bool },
+    Resolve { tid: Tid, commit: bool },
+    Guesses,
+    Counters,
+}
+
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Listening {
+    /// `HOST:PORT`.
+    pub address: String,
+    pub allows_exec: bool,
+    /// Absolute, with no symbolic links.
+    pub exports: Vec<OsString>,
+}
+
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Peer {
+    pub name: String,
+    pub key: String,
+    /// `None` if it does not listen.
+    pub address: Option<String>,
+    /// The time of a round trip, or why there is none.
+    pub health: Result<Duration, String>,
+}
+
+/// The files that a transaction covers on a peer.
+#[doc(hidden)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Coverage {
+    pub directory: OsString,
+    pub undoable: bool,
+}
+
+/// What an agent may do for a peer. This is its first datagram, which is from its own node.
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Assignment {
+    Command { parent: Tid, volume: OsString, directory: OsString },
+    Inquiry { branch: Tid },
+}
+
+/// A commit that changed something on peers.
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PastCommit {
+    pub tid: Tid,
+    pub label: String,
+    pub time: SystemTime,
+    pub peers: Vec<String>,
+    pub undoes: Option<Tid>,
+}
+
+/// What an operator decided for a transaction that was in doubt.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Guess {
+    pub tid: Tid,
+    pub label: String,
+    pub began: SystemTime,
+    pub superior: super::tm::Superior,
+    pub commit: bool,
+    /// The peer has since said the opposite.
+    pub is_wrong: bool,
+}
+
+impl Guess {
+    /// For one that is wrong.
+    pub fn misjudgement(&self) -> String {
+        let (tid, peer) = (self.tid, &self.superior.name);
+        let (guess, truth, word) = match self.commit {
+            true => ("committed", "aborted", "abort"),
+            false => ("aborted", "committed", "commit"),
+        };
+        format!(
+            "`txn resolve` {guess} transaction {tid} here, but {peer} has {truth} it: \
+             mend the files by hand, and then run `txn resolve {tid} {word}`"
+        )
+    }
+}
+
+/// Listens from now on, or with `None` stops. Returns the address that was bound.
+#[doc(hidden)]
+pub fn listen(connection: &Connection, listening: Option<Listening>) -> Result<Option<String>> {
+    connection.call(NAME, None, &Request::Listen(listening))
+}
+
+/// A ticket that names `address`, or else the one on which the node listens.
+#[doc(hidden)]
+pub fn invite(
+    connection: &Connection,
+    address: Option<String>,
+    lifetime: Duration,
+) -> Result<String> {
+    connection.call(NAME, None, &Request::Invite { address, lifetime })
+}
+
+#[doc(hidden)]
+pub fn add(connection: &Connection, name: String, ticket: String) -> Result<()> {
+    connection.call(NAME, None, &Request::Add { name, ticket })
+}
+
+#[doc(hidden)]
+pub fn remove(connection: &Connection, name: String) -> Result<()> {
+    connection.call(NAME, None, &Request::Remove { name })
+}
+
+#[doc(hidden)]
+pub fn peers(connection: &Connection) -> Result<Vec<Peer>> {
+    bulk::wait(connection.send(NAME, None, &Request::Peers, &[])?)
+}
+
+/// Spreads `tid` to `peer`. Returns a *line*, which is a sequenced-packet socket, to an agent there.
+#[doc(hidden)]
+pub fn command(
+    connection: &Connection,
+    tid: Tid,
+    peer: &str,
+    coverage: Coverage,
+) -> Result<OwnedFd> {
+    line(connection, Some(tid), &Request::Command { peer: peer.into(), coverage })
+        .map(|(line, ())| line)
+}
+
+/// A line to an agent that tells what `branch` has changed.
+#[doc(hidden)]
+pub fn inquiry(connection: &Connection, peer: &str, branch: Tid) -> Result<OwnedFd> {
+    line(connection, None, &Request::Inquiry { peer: peer.into(), branch }).map(|(line, ())| line)
+}
+
+/// Spreads `tid` to `remote`. Returns a line to the file server there, and the directory's real path.
+#[doc(hidden)]
+pub fn visit(
+    connection: &Connection,
+    tid: Tid,
+    remote: &Remote,
+    visit: &Visit,
+) -> Result<(OwnedFd, OsString)> {
+    line(connection, Some(tid), &Request::Visit { remote: remote.clone(), visit: visit.clone() })
+}
+
+fn line<T: DeserializeOwned>(
+    connection: &Connection,
+    tid: Option<Tid>,
+    request: &Request,
+) -> Result<(OwnedFd, T)> {
+    let (answer, mut sockets) =
+        connection.send(NAME, tid, request, &[])?.wait_with_descriptors()?;
+    Ok((sockets.pop().ok_or_else(|| Error::Malformed("the line is missing".into()))?, answer))
+}
+
+/// Whether a peer may be called so.
+#[doc(hidden)]
+pub fn is_peer_name(name: &str) -> bool {
+    name.len() <= MAX_PEER_NAME_BYTES
+        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
+/// Ends a transaction that is in doubt, or acknowledges the true outcome of one that was misjudged.
+#[doc(hidden)]
+pub fn resolve(connection: &Connection, tid: Tid, commit: bool) -> Result<()> {
+    connection.call(NAME, None, &Request::Resolve { tid, commit })
+}
+
+#[doc(hidden)]
+pub fn guesses(connection: &Connection) -> Result<Vec<Guess>> {
+    bulk::wait(connection.send(NAME, None, &Request::Guesses, &[])?)
+}
+
+/// Each peer to which `tid` has spread, with the transaction that stands for it there.
+#[doc(hidden)]
+pub fn branches(connection: &Connection, tid: Tid) -> Result<Vec<(String, Tid)>> {
+    bulk::wait(connection.send(NAME, None, &Request::Branches { tid }, &[])?)
+}
+
+#[doc(hidden)]
+pub fn history(connection: &Connection) -> Result<Vec<PastCommit>> {
+    bulk::wait(connection.send(NAME, None, &Request::History, &[])?)
+}
+
+/// As [`history::undo`](super::history::undo), here and on every peer that `commit` changed.
+#[doc(hidden)]
+pub fn undo(connection: &Connection, tid: Tid, commit: Tid, label: &str) -> Result<Vec<String>> {
+    let request = Request::Undo { commit, label: label.into() };
+    bulk::wait(connection.send(NAME, Some(tid), &request, &[])?)
+}
+
+/// Forgets the commits that are beyond the bound on age, or `everything`.
+#[doc(hidden)]
+pub fn collect(connection: &Connection, everything: bool) -> Result<()> {
+    connection.call(NAME, None, &Request::Collect { everything })
+}
+
+pub fn counters(connection: &Connection) -> Result<Counters> {
+    connection.call(NAME, None, &Request::Counters)
+}

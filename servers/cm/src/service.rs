@@ -1,0 +1,165 @@
+//! The requests of this node's own programs.
+
+use std::ffi::OsString;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use libtx::services::Counters;
+use libtx::services::cm::{Coverage, Request as Wish};
+use libtx::services::fs::{Remote, Visit};
+use libtx::{Failure, Request, Service, Tid, Vote, bulk};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_bytes::ByteBuf;
+
+use crate::Manager;
+use crate::link::Link;
+use crate::message::{Ask, Opening, Purpose};
+
+pub struct Server(pub Arc<Manager>);
+
+impl Server {
+    fn reach(&self, name: &str) -> Result<Arc<Link>, Failure> {
+        let peer = self.0.store.lock().state().named(name)?.clone();
+        self.0.reach(&peer)
+    }
+
+    fn call(
+        &self,
+        tid: Option<Tid>,
+        peer: &str,
+        service: String,
+        body: ByteBuf,
+    ) -> Result<Vec<u8>, Failure> {
+        let link = self.reach(peer)?;
+        let branch = tid.map(|tid| self.0.spread(tid, &link, Purpose::Services)).transpose()?;
+        link.ask_for_bytes(Ask::Call { branch, service, body })
+    }
+
+    fn command(&self, tid: Tid, peer: &str, coverage: Coverage) -> Result<(OwnedFd, ()), Failure> {
+        let (link, directory) = (self.reach(peer)?, coverage.directory.clone());
+        line(
+            &link,
+            self.0.spread(tid, &link, Purpose::Command(coverage))?,
+            Opening::Command { directory },
+        )
+    }
+
+    fn visit(
+        &self,
+        tid: Tid,
+        Remote { peer, directory }: Remote,
+        visit: Visit,
+    ) -> Result<(OwnedFd, OsString), Failure> {
+        let (link, coverage) = (
+            self.reach(&peer)?,
+            Coverage { directory: directory.clone(), undoable: visit.undoable },
+        );
+        let purpose = if visit.is_mount { Purpose::Mount } else { Purpose::Volume(coverage) };
+        line(&link, self.0.spread(tid, &link, purpose)?, Opening::Visit { directory, visit })
+    }
+
+    fn counters(&self) -> Counters {
+        let counters = &self.0.counters;
+        let named = [
+            ("commit_messages_sent", &counters.commit_messages_sent),
+            ("commit_messages_received", &counters.commit_messages_received),
+            ("strangers_refused", &counters.strangers_refused),
+            ("orphans_stopped", &counters.orphans_stopped),
+            ("branches_released", &counters.branches_released),
+        ];
+        let notes = self.0.bulletin.notes.lock().count(self.0.bulletin.now());
+        let counted = named.map(|(name, count)| (name, count.load(Ordering::Relaxed)));
+        counted
+            .into_iter()
+            .chain([("orphan_notes", notes as u64)])
+            .map(|(name, count)| (name.into(), count))
+            .collect()
+    }
+}
+
+fn line<T: DeserializeOwned>(
+    link: &Link,
+    branch: Tid,
+    opening: Opening,
+) -> Result<(OwnedFd, T), Failure> {
+    let line = link.new_id();
+    Ok((link.open_line(line, None)?, link.ask(Ask::Line { line, branch, opening })?))
+}
+
+fn hand_over<T: Serialize>(request: Request, line: Result<(OwnedFd, T), Failure>) {
+    match line {
+        Ok((socket, answer)) => request.respond_with(Ok(answer), &[socket.as_fd()]),
+        Err(failure) => request.fail(failure),
+    }
+}
+
+impl Service for Server {
+    fn request(&self, request: Request) {
+        let (manager, tid) = (&self.0, request.tid());
+        let needed = tid.ok_or_else(|| Failure::mistake("this request needs a transaction"));
+        match request.decode() {
+            Ok(Wish::Listen(wanted)) => request.respond(manager.listen(wanted)),
+            Ok(Wish::Invite { address, lifetime }) => {
+                request.respond(manager.invite(address, lifetime))
+            }
+            Ok(Wish::Add { name, ticket }) => request.respond(manager.add_peer(name, &ticket)),
+            Ok(Wish::Remove { name }) => request.respond(manager.remove_peer(&name)),
+            Ok(Wish::Peers) => bulk::respond(request, Ok(manager.survey_peers())),
+            Ok(Wish::Call { peer, service, body }) => match self.call(tid, &peer, service, body) {
+                Ok(response) => request.respond_encoded(response),
+                Err(failure) => request.fail(failure),
+            },
+            Ok(Wish::Command { peer, coverage }) => {
+                hand_over(request, needed.and_then(|tid| self.command(tid, &peer, coverage)))
+            }
+            Ok(Wish::Inquiry { peer, branch }) => hand_over(
+                request,
+                self.reach(&peer).and_then(|link| line::<()>(&link, branch, Opening::Inquiry)),
+            ),
+            Ok(Wish::Visit { remote, visit }) => {
+                hand_over(request, needed.and_then(|tid| self.visit(tid, remote, visit)))
+            }
+            Ok(Wish::Resolve { tid, commit }) => request.respond(manager.resolve(tid, commit)),
+            Ok(Wish::Guesses) => {
+                let guesses = manager.store.lock().state().guesses.clone();
+                bulk::respond(request, Ok(guesses))
+            }
+            Ok(Wish::Branches { tid }) => {
+                let branches = manager.coordinator.branches(tid).into_iter();
+                bulk::respond(
+                    request,
+                    Ok(Vec::from_iter(branches.map(|it| (manager.name_of(it.peer), it.id)))),
+                )
+            }
+            Ok(Wish::History) => bulk::respond(request, manager.past_commits()),
+            Ok(Wish::Undo { commit, label }) => {
+                bulk::respond(request, needed.and_then(|tid| manager.undo(tid, commit, &label)))
+            }
+            Ok(Wish::Collect { everything }) => request.respond(manager.trim_history(everything)),
+            Ok(Wish::Counters) => request.respond(Ok(self.counters())),
+            Err(failure) => request.fail(failure),
+        }
+    }
+
+    fn in_doubt(&self) -> Vec<Tid> {
+        self.0.coordinator.transactions()
+    }
+
+    fn prepare(&self, tid: Tid) -> Vote {
+        self.0.prepare(tid)
+    }
+
+    fn commit(&self, tid: Tid) -> Result<(), Failure> {
+        self.0.commit(tid)
+    }
+
+    fn abort(&self, tid: Tid) {
+        self.0.abort(tid);
+    }
+
+    fn promote(&self, child: Tid, parent: Tid) -> Result<(), Failure> {
+        self.0.promote(child, parent)
+    }
+}

@@ -1,0 +1,165 @@
+//! One seeded order of events with a clock, for large trees of branches.
+//!
+//! `TXN_TEST_SEEDS=N` makes N times as many runs with faults, and `TXN_TEST_SEED` says where they start.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, HashSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
+
+use libtx::Outcome;
+
+use crate::world::{Move, Part, World};
+
+/// In microseconds. A node does one thing at a time, and sending a message is one.
+const WORK: Range<u64> = 10..30;
+const NETWORK: Range<u64> = 200..300;
+const SYNC: Range<u64> = 300..700;
+const NOTICE: Range<u64> = 0..20_000;
+const TICK: u64 = 1_000_000;
+const MAX_TICKS: u64 = 30;
+
+struct Run {
+    world: World,
+    random: DefaultHasher,
+    now: u64,
+    due: BinaryHeap<Reverse<(u64, Move)>>,
+    /// Those in `due` of which there is one at a time.
+    planned: HashSet<Move>,
+    /// When each node is next free.
+    busy_until: BTreeMap<usize, u64>,
+    messages: u64,
+    syncs: u64,
+    /// When the owner had the outcome.
+    latency: Option<u64>,
+}
+
+impl Run {
+    /// Every node writes, and has `width` branches as long as there are nodes.
+    fn new(nodes: usize, width: usize, seed: u64) -> Self {
+        let part = |node: usize| Part {
+            node,
+            parent: node.checked_sub(1).map(|it| it / width),
+            writes: true,
+        };
+        let (world, mut random) =
+            (World::new((0..nodes).map(part).collect()), DefaultHasher::new());
+        seed.hash(&mut random);
+        let (now, due, planned, busy_until, messages, syncs, latency) = Default::default();
+        Self { world, random, now, due, planned, busy_until, messages, syncs, latency }
+    }
+
+    fn draw(&mut self, range: Range<u64>) -> u64 {
+        range.hash(&mut self.random);
+        range.start + self.random.finish() % (range.end - range.start)
+    }
+
+    /// When `node` has done one more thing.
+    fn occupy(&mut self, node: usize) -> u64 {
+        let time = self.draw(WORK);
+        let until = self.busy_until.entry(node).or_default();
+        *until = self.now.max(*until) + time;
+        *until
+    }
+
+    fn plan(&mut self, step: Move) {
+        if self.world.is_possible(step) && self.planned.insert(step) {
+            let time = match step {
+                Move::Work(node) => self.occupy(node),
+                Move::Sync(_) => self.now + self.draw(SYNC),
+                _ => self.now + self.draw(NOTICE),
+            };
+            self.due.push(Reverse((time, step)));
+        }
+    }
+
+    fn plan_all(&mut self) {
+        let moves = self.world.moves().filter(|step| !matches!(step, Move::Deliver(..)));
+        Vec::from_iter(moves).into_iter().for_each(|step| self.plan(step));
+    }
+
+    fn make(&mut self, step: Move) {
+        let sent = self.world.make(step);
+        let node = match step {
+            Move::Work(node) | Move::Sync(node) => node,
+            Move::Deliver(link, end) | Move::Notice(link, end) => {
+                self.world.links[link].ends[usize::from(end)]
+            }
+            _ => return self.plan_all(),
+        };
+        for delivery in sent {
+            let time = self.occupy(node) + self.draw(NETWORK);
+            self.due.push(Reverse((time, delivery)));
+            self.messages += 1;
+        }
+        self.syncs += u64::from(matches!(step, Move::Sync(_)));
+        self.latency = self.latency.or(self.world.outcome().map(|_| self.now));
+        [Move::Work(node), Move::Sync(node)].into_iter().for_each(|next| self.plan(next));
+    }
+
+    /// Says whether the transaction has committed.
+    fn finish(&mut self) -> bool {
+        self.plan_all();
+        for _ in 0..MAX_TICKS {
+            while let Some(Reverse((time, step))) = self.due.pop() {
+                self.now = time;
+                self.planned.remove(&step);
+                self.world.is_possible(step).then(|| self.make(step));
+            }
+            if self.world.is_over() {
+                return self.world.check();
+            }
+            self.due.push(Reverse((self.now + TICK, Move::Tick)));
+        }
+        panic!("it never ends");
+    }
+}
+
+#[test]
+fn messages_and_forces_grow_in_step_with_the_nodes() {
+    println!(
+        "{:>6} {:>9} {:>7} {:>12} {:>18}",
+        "nodes", "messages", "forces", "ms, one level", "ms, ten to a node"
+    );
+    for nodes in [2, 5, 10, 100, 1000] {
+        let [flat, tree] = [nodes, 10].map(|width| {
+            let mut run = Run::new(nodes, width, 0);
+            assert!(run.finish() && run.world.outcome() == Some(&Outcome::Committed));
+            let branches = nodes as u64 - 1;
+            assert_eq!((run.messages, run.syncs), (4 * branches, 2 * branches + 1));
+            run
+        });
+        let [one, other] = [&flat, &tree].map(|run| run.latency.unwrap() as f64 / 1000.0);
+        println!("{nodes:6} {:9} {:7} {one:12.1} {other:18.1}", flat.messages, flat.syncs);
+    }
+}
+
+#[test]
+fn a_thousand_nodes_agree_whatever_fails() {
+    let setting = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
+    let (first, count) = (setting("TXN_TEST_SEED", 0), 12 * setting("TXN_TEST_SEEDS", 1));
+    let mut commits = 0;
+    for seed in first..first + count {
+        println!("seed {seed}");
+        let mut run = Run::new(1000, 10, seed);
+        // A fault before a node has voted aborts it all, so each run has its own earliest.
+        let start = run.draw(0..12_000);
+        for _ in 0..50 {
+            let (node, time) = (run.draw(0..1000) as usize, run.draw(start..start + 10_000));
+            // The nodes near the top are few, and matter most.
+            let node = node >> run.draw(0..10);
+            let faults = [
+                Move::Crash(node, false),
+                Move::Crash(node, true),
+                Move::Cut(node.min(998)),
+                Move::Veto(node),
+                Move::Overdue(node),
+            ];
+            let fault = faults[run.draw(0..5) as usize];
+            run.due.push(Reverse((time, fault)));
+        }
+        commits += u64::from(run.finish());
+    }
+    println!("{commits} of {count} committed, and the others aborted");
+    assert!((1..count).contains(&commits), "the faults did not bring both outcomes");
+}
