@@ -119,7 +119,7 @@ fn main() -> ExitCode {
         true => (exit::RUN_FAILED, exit::RUN_FAILED),
         false => (exit::MISUSED, exit::FAILED),
     };
-    let result = match is_run.then(parse_run).flatten().map_or_else(Verb::try_parse, Ok) {
+    let result = match parse_quickly(is_run).map_or_else(Verb::try_parse, Ok) {
         Ok(verb) => verb.carry_out(),
         Err(help) if !help.use_stderr() => output::print(help.to_string()),
         Err(error) => {
@@ -130,8 +130,13 @@ fn main() -> ExitCode {
     ExitCode::from(result.unwrap_or_else(|error| exit::report(&error, failed)))
 }
 
-/// Describing the other verbs would take a twentieth of a short transaction's time.
-fn parse_run() -> Option<Verb> {
+/// Describing all verbs would take a twentieth of a short transaction's time, and leave its pages
+/// resident in each server.
+fn parse_quickly(is_run: bool) -> Option<Verb> {
+    if !is_run {
+        let [_, verb, name] = Vec::from_iter(env::args_os()).try_into().ok()?;
+        return (verb == "node").then_some(Verb::Node { name: name.into_string().ok()? });
+    }
     let command = run::Options::augment_args(clap::Command::new("run"));
     let mut matches = command.try_get_matches_from(env::args_os().skip(1)).ok()?;
     run::Options::from_arg_matches_mut(&mut matches).ok().map(Verb::Run)

@@ -6,14 +6,13 @@ use crate::harness::{Job, Sandbox, comes_true, process, wait_until};
 
 /// Repeats `look` until its files are watched, and says so at `hold NAME`.
 const PRELUDE: &str = r#"
-    watched() { cat /proc/$FS/fdinfo/* 2>/dev/null | grep -c ^inotify || true; }
+    watched() { txn stats | awk '$1 == "view_watches" { print $2 }'; }
     warm() { until (($(watched) >= $1)); do look >/dev/null 2>&1 || true; sleep 0.1; done
              sleep 1.1; look >/dev/null 2>&1 || true; look >/dev/null 2>&1 || true; }
 "#;
 
 fn start(sandbox: &Sandbox, script: &str) -> Job {
-    sandbox.txn(&["start"]).ok();
-    sandbox.start_run(&[], &format!("FS={}\n{PRELUDE}\n{script}", sandbox.pid_of("fs")))
+    sandbox.start_run(&[], &format!("{PRELUDE}\n{script}"))
 }
 
 /// Views that are served over io_uring are not watched.
@@ -164,7 +163,7 @@ fn a_notice_that_waits_for_a_call_stalls_no_other_and_hangs_nothing_if_the_serve
     sandbox.txn(&["start"]).ok();
     let server = sandbox.pid_of("fs");
     let script = format!(
-        "FS={server}\n{PRELUDE}\ncd other; look() {{ [ ! -e ../busy/outside ]; stat file; }}; warm 4
+        "{PRELUDE}\ncd other; look() {{ [ ! -e ../busy/outside ]; stat file; }}; warm 4
          hold ready; mkdir ../busy/taken & hold stuck
          until [ -s file ]; do ((SECONDS < 40)); sleep 0.02; done
          txn run -- touch child; hold free; wait"

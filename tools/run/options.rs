@@ -22,7 +22,7 @@ pub struct Options {
     pub directory: Option<PathBuf>,
     /// Run the command on these peers, side by side, with the working directory or -C DIR as its volume
     #[arg(long, value_name = "PEER[,PEER...]", value_delimiter = ',',
-          conflicts_with_all = ["volumes", "within", "ending", "isolation", "view", "confine"])]
+          conflicts_with_all = ["volumes", "within", "keep", "ask", "dry_run", "isolation", "view", "confine"])]
     pub on: Vec<String>,
     /// How long to wait for a lock: a number with ms, s, m or h
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration::parse)]

@@ -18,21 +18,25 @@ static INSTANCES: LazyLock<Ration> = LazyLock::new(|| Ration::of("max_user_insta
 static WATCHES: LazyLock<Ration> = LazyLock::new(|| Ration::of("max_user_watches"));
 
 /// What is left of the node's quarter of a limit. The rest is for the user's other programs.
-struct Ration(AtomicUsize);
+struct Ration {
+    left: AtomicUsize,
+    whole: usize,
+}
 
 impl Ration {
     fn of(limit: &str) -> Self {
         let text = fs::read_to_string(format!("/proc/sys/fs/inotify/{limit}")).unwrap_or_default();
-        Self(AtomicUsize::new(text.trim().parse().unwrap_or(0) / 4))
+        let whole = text.trim().parse().unwrap_or(0) / 4;
+        Self { left: whole.into(), whole }
     }
 
     fn take(&self) -> Option<()> {
         let less = |left: usize| left.checked_sub(1);
-        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, less).ok().map(drop)
+        self.left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, less).ok().map(drop)
     }
 
     fn give_back(&self, count: usize) {
-        self.0.fetch_add(count, Ordering::Relaxed);
+        self.left.fetch_add(count, Ordering::Relaxed);
     }
 }
 
@@ -59,6 +63,11 @@ pub struct Lookout {
 }
 
 impl Lookout {
+    /// Of all lookouts.
+    pub fn watches_in_use() -> usize {
+        WATCHES.whole - WATCHES.left.load(Ordering::Relaxed)
+    }
+
     pub fn new() -> Option<Self> {
         INSTANCES.take()?;
         let instance = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK);

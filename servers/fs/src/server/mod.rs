@@ -155,7 +155,9 @@ impl Server {
             ("history_max_bytes", usage.bounds.max_bytes),
             ("history_max_seconds", usage.bounds.max_age.as_secs()),
         ];
-        counted.into_iter().chain(history).map(|(name, count)| (name.into(), count)).collect()
+        let watches = [("view_watches", crate::disk::Lookout::watches_in_use() as u64)];
+        let all = counted.into_iter().chain(watches).chain(history);
+        all.map(|(name, count)| (name.into(), count)).collect()
     }
 }
 
