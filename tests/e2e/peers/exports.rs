@@ -1,6 +1,7 @@
 //! A peer reaches only what is exported: by what it names, and by what it sends in its kernel's place.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use libtx::services::cm;
@@ -197,6 +198,8 @@ fn requests_that_no_kernel_would_send_reach_nothing_and_harm_nothing() {
         let outcome = intruder.transaction.commit().unwrap();
         assert!(!matches!(outcome, Outcome::Unfinished(_)), "{outcome:?}");
         far.tree_at("scratch").assert_untouched_since(&outside);
+        // It may have taken the owner's right to enter the export.
+        std::fs::set_permissions(far.path("volume"), PermissionsExt::from_mode(0o755)).unwrap();
         far.sh("chmod -R u+rwX .; txn recover");
     }
 }
