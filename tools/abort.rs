@@ -5,7 +5,7 @@ use libtx::services::tm::{self, State, Summary};
 use libtx::{Failure, Outcome, Result, Tid};
 
 use crate::commit;
-use crate::support::{self, target, target::Target};
+use crate::support::{self, debts, target, target::Target};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -17,7 +17,11 @@ pub struct Options {
 }
 
 pub fn run(Options { target, force }: Options) -> Result<u8> {
-    let connection = support::connect()?;
+    let (node, target) = (support::node()?, target.into());
+    let connection = node.connect()?;
+    if let Some(child) = debts::find(&node, &target)? {
+        return debts::forgive(&node, child);
+    }
     match target::find(&connection, target)? {
         Target::Kept(kept) => {
             for (tid, _) in
@@ -34,7 +38,10 @@ pub fn run(Options { target, force }: Options) -> Result<u8> {
         }
         Target::Open(Summary { tid, .. }) => {
             let refusal = match tm::abort(&connection, tid, Some(by_request(tid)))? {
-                Outcome::Aborted(Some(_)) => return Ok(0),
+                Outcome::Aborted(Some(_)) => {
+                    debts::await_after(&node, tid);
+                    return Ok(0);
+                }
                 // The manager presumes this of whatever it has forgotten, commits included.
                 Outcome::Aborted(None) => "ended by itself meanwhile",
                 Outcome::Committed | Outcome::Unfinished(_) => "has committed",

@@ -6,7 +6,7 @@ use libtx::{Connection, Failure, Result, Tid, Transaction};
 
 use crate::support::selection::Selection;
 use crate::support::target::{self, Target};
-use crate::support::{self, exit, fitness, process, progress};
+use crate::support::{self, debts, exit, fitness, process, progress};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -25,6 +25,10 @@ pub struct Options {
 pub fn run(Options { target, selection, force, no_undo }: Options) -> Result<u8> {
     let node = support::node()?;
     let connection = fitness::connect(&node)?;
+    let target = target.into();
+    if let Some(child) = debts::find(&node, &target)? {
+        return debts::retry(&node, Some(child));
+    }
     match target::find(&connection, target)? {
         Target::Kept(kept) => {
             let mut only = None;
@@ -56,7 +60,7 @@ pub fn run(Options { target, selection, force, no_undo }: Options) -> Result<u8>
                 }
                 State::Running => "is still running: it commits when its command succeeds, or at its shell's `commit`".into(),
                 State::Committing => "is being committed already".into(),
- State::InDoubt => "waits for a peer to say how it ends: see `txn list`".into(),
+                State::InDoubt => "waits for a peer to say how it ends: see `txn list`".into(),
                 State::Aborting => "is being aborted".into(),
                 State::Doomed(failure) => format!("can only abort\n{failure}"),
             };

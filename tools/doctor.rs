@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use txn_taskmaster::denial;
 use txn_taskmaster::view::Namespace;
 
-use crate::start;
 use crate::support::output::{self, Format};
 use crate::support::{self, exit, fitness, process};
+use crate::{configuration, start};
 
 const MEBIBYTE: u64 = 1 << 20;
 const MIN_FREE_BYTES: u64 = 16 * MEBIBYTE;
@@ -112,6 +112,9 @@ fn write_and_sync(home: &Path) -> io::Result<u64> {
 }
 
 fn try_node() -> Result<String> {
-    start::wait_for_servers(&fitness::connect(&support::node()?)?)?;
+    let node = support::node()?;
+    let connection = fitness::connect(&node)?;
+    start::wait_for_servers(&connection)?;
+    start::wait_for_configured(&connection, &configuration::read(node.home())?)?;
     Ok("the node starts, and every server answers".into())
 }

@@ -5,6 +5,7 @@ use std::iter;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use libtx::services::cm::Guess;
+use libtx::services::compensator::{Debt, Standing};
 use libtx::services::fs::{self, Wait};
 use libtx::services::tm::State;
 use libtx::text::show_path;
@@ -13,7 +14,7 @@ use serde_json::{Value, json};
 
 use crate::support::output::{self, Format};
 use crate::support::target::{self, Target};
-use crate::support::{self, duration, json};
+use crate::support::{self, debts, duration, json};
 
 struct Entry {
     tid: Tid,
@@ -30,10 +31,12 @@ struct Entry {
 }
 
 pub fn run(format: Format) -> Result<u8> {
-    let connection = support::connect()?;
+    let node = support::node()?;
+    let connection = node.connect()?;
     let mut entries: Vec<Entry> = target::all(&connection)?.into_iter().map(Entry::of).collect();
     let wrong = support::guesses(&connection)?.into_iter().filter(|guess| guess.is_wrong);
     entries.extend(wrong.map(Entry::misjudged));
+    entries.extend(debts::list(&node)?.into_iter().map(Entry::owed));
     let waits = fs::waits(&connection)?;
     let joined: HashMap<Tid, Tid> = fs::joined(&connection)?.into_iter().collect();
     for entry in &mut entries {
@@ -109,6 +112,22 @@ impl Entry {
             parent: None,
             waits: Vec::new(),
             peer: Some(guess.superior.name),
+        }
+    }
+
+    fn owed(debt: Debt) -> Self {
+        let has_failed = matches!(debt.standing, Standing::Failed(_));
+        Self {
+            tid: debt.child,
+            name: None,
+            state: if has_failed { "uncompensated" } else { "compensating" },
+            reason: debts::reason(&debt),
+            command: debt.command,
+            since: debt.since,
+            pid: None,
+            parent: Some(debt.parent),
+            waits: Vec::new(),
+            peer: None,
         }
     }
 

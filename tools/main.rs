@@ -4,6 +4,7 @@ mod abort;
 mod begin;
 mod commit;
 mod completions;
+mod configuration;
 mod diff;
 mod doctor;
 mod gc;
@@ -11,6 +12,7 @@ mod generate;
 mod list;
 mod listen;
 mod log;
+mod make;
 mod manual;
 mod mount;
 mod node;
@@ -30,7 +32,7 @@ mod undo;
 mod unmount;
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
@@ -47,6 +49,8 @@ use crate::support::{exit, target};
 enum Verb {
     /// Run a command, and commit its changes only if it succeeds
     Run(run::Options),
+    /// Run GNU make, with each target's recipe in a transaction
+    Make(make::Options),
     /// Open a named transaction, for `txn run --in` to add to
     Begin(begin::Options),
     /// List transactions that are running, open, kept or unfinished
@@ -114,8 +118,12 @@ enum Verb {
 }
 
 fn main() -> ExitCode {
-    let is_run = env::args_os().nth(1).is_some_and(|verb| verb == "run");
-    let (misused, failed) = match is_run {
+    if let Some(result) = run_for_make() {
+        return result.unwrap_or_else(|error| exit::report(&error, exit::RUN_FAILED)).into();
+    }
+    let verb = env::args_os().nth(1).unwrap_or_default();
+    let is_run = verb == "run";
+    let (misused, failed) = match is_run || verb == "make" {
         true => (exit::RUN_FAILED, exit::RUN_FAILED),
         false => (exit::MISUSED, exit::FAILED),
     };
@@ -128,6 +136,15 @@ fn main() -> ExitCode {
         }
     };
     ExitCode::from(result.unwrap_or_else(|error| exit::report(&error, failed)))
+}
+
+/// `None` unless make has started this process.
+fn run_for_make() -> Option<libtx::Result<u8>> {
+    match &Vec::from_iter(env::args_os())[..] {
+        [name, ..] if Path::new(name).ends_with("make") => Some(make::stand_in()),
+        [_, verb, words @ ..] if verb == make::line::VERB => Some(make::line::run(words)),
+        _ => None,
+    }
 }
 
 /// Describing all verbs would take a twentieth of a short transaction's time, and leave its pages
@@ -162,6 +179,7 @@ impl Verb {
         }
         match self {
             Self::Run(options) => run::run(options),
+            Self::Make(options) => make::run(options),
             Self::Begin(options) => begin::run(options),
             Self::List(format) => list::run(format),
             Self::Status(options) => status::run(options),

@@ -112,8 +112,9 @@ fn start(options: &Options, mount_point: &Path) -> Result<Transaction> {
     let (tid, device) = (transaction.tid(), channel.as_fd());
     let served = match remote {
         None => files::mount(&connection, tid, attachment, &directory, mount_point, device),
-        remote => files::attach(&connection, tid, attachment, &[])
-            .and_then(|()| files::relay(&connection, tid, (0, remote), Some(mount_point), device)),
+        remote => files::attach(&connection, tid, attachment, &[]).and_then(|()| {
+            files::relay(&connection, tid, (0, remote), Some(mount_point), (device, None))
+        }),
     };
     // While a copy is open here, the death of the server would make programs hang.
     drop(channel);

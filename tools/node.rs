@@ -3,34 +3,48 @@
 use std::ffi::CString;
 use std::path::Path;
 
-use libtx::services::{cm, fs, lm, taskmaster, tm};
+use libtx::services::{cm, compensator, fs, lm, postgres, scheduler, taskmaster, tm};
 use libtx::wire::ToBroker;
-use libtx::{Connection, Error, Failure, Node, Result, mounts};
+use libtx::{Connection, Error, Failure, Node, Result, mounts, text};
 use nix::sys::prctl;
+use txn_kernel::Roster;
 use txn_taskmaster::volumes::Plan;
+
+use crate::support::process;
+use crate::{configuration, make};
 
 pub const BROKER: &str = "broker";
 pub const SERVERS: [&str; 4] = [lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
 
+/// Whether a node with this home has state for a server.
+type IsInUse = fn(&Path) -> bool;
+
+/// These start with the node only if they are in use, and otherwise when they are first asked for something.
+const OCCASIONAL: [(&str, IsInUse); 4] = [
+    (cm::NAME, txn_cm::is_in_use),
+    (compensator::NAME, |home| compensator::mark(home).exists()),
+    (postgres::NAME, txn_postgres::is_in_use),
+    (scheduler::NAME, |_| false),
+];
+
+pub fn is_built_in(name: &str) -> bool {
+    name == BROKER || SERVERS.contains(&name) || OCCASIONAL.iter().any(|(own, _)| *own == name)
+}
+
 pub fn run(name: &str) -> Result<u8> {
+    show_in_process_lists(name);
     let serve: fn(&Connection, &Path) -> Result<()> = match name {
-        BROKER => {
-            show_in_process_lists(name);
-            let starts_cm = txn_cm::is_in_use(Node::from_env()?.home());
-            let all = [&SERVERS[..], &[cm::NAME]].concat();
-            let (servers, dormant) = all.split_at(SERVERS.len() + usize::from(starts_cm));
-            return txn_kernel::run(servers, dormant)
-                .map(|()| 0)
-                .map_err(Error::io("the broker failed"));
+        BROKER => return run_broker(Node::from_env()?.home()).map(|()| 0),
+        taskmaster::RELAY => return crate::run::relay::run(),
+        taskmaster::MOUNTER => {
+            process::close_inherited();
+            return txn_taskmaster::mounter::run(Node::from_env()?.home()).map(|()| 0);
         }
-        taskmaster::RELAY => {
-            show_in_process_lists(name);
-            return crate::run::relay::run();
-        }
-        cm::AGENT => {
-            show_in_process_lists(name);
-            return crate::run::agent::run();
-        }
+        cm::AGENT => return crate::run::agent::run(),
+        make::executor::NAME => return make::executor::run(),
+        compensator::NAME => txn_compensator::run,
+        postgres::NAME => txn_postgres::run,
+        scheduler::NAME => txn_scheduler::run,
         cm::NAME => |connection, home| txn_cm::run(connection, home, volumes_under),
         lm::NAME => txn_lm::run,
         tm::NAME => txn_tm::run,
@@ -38,7 +52,6 @@ pub fn run(name: &str) -> Result<u8> {
         taskmaster::NAME => txn_taskmaster::run,
         _ => return Err(Failure::mistake(format!("a node has no part called {name:?}")).into()),
     };
-    show_in_process_lists(name);
     set_up_allocator();
     let node = Node::from_env()?;
     let Some(connection) = node.connect_if_running()? else { return Err(Error::Disconnected) };
@@ -48,6 +61,19 @@ pub fn run(name: &str) -> Result<u8> {
         connection.post(&ToBroker::Broken { reason: reason.clone() }).ok();
         Failure::fault(format!("the {name} server failed: {reason}")).into()
     })
+}
+
+fn run_broker(home: &Path) -> Result<()> {
+    let (mut servers, mut dormant) = (SERVERS.to_vec(), Vec::new());
+    for (name, is_in_use) in OCCASIONAL {
+        if is_in_use(home) { &mut servers } else { &mut dormant }.push(name);
+    }
+    // Recovery must not wait for a typing error to be mended. `txn start` reports it.
+    let configured = configuration::read(home).inspect_err(|error| text::report(BROKER, error));
+    let configured =
+        configured.into_iter().flatten().map(|server| server.into_command(home)).collect();
+    txn_kernel::run(Roster { servers: &servers, dormant: &dormant, configured })
+        .map_err(Error::io("the broker failed"))
 }
 
 fn volumes_under(directory: &Path, home: &Path) -> Result<Vec<fs::Volume>> {

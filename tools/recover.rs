@@ -4,12 +4,12 @@ use std::fs::{File, read_dir, rename};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use libtx::services::{fs, lm, tm};
+use libtx::services::{fs, lm, postgres, tm};
 use libtx::text::show_path;
 use libtx::{Error, Failure, Node, Result, Tid, durable};
 
 use crate::start;
-use crate::support::{self, exit, output};
+use crate::support::{self, debts, exit, output};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -44,7 +44,13 @@ pub fn run(options: Options) -> Result<u8> {
         output::say(&guess.misjudgement());
         code = Some(exit::UNFINISHED);
     }
-    Ok(code.unwrap_or(0))
+    if support::is_running(&connection, postgres::NAME)? {
+        for failure in postgres::settle(&connection)? {
+            output::say(&failure.message);
+            code = Some(exit::UNFINISHED);
+        }
+    }
+    Ok(code.unwrap_or(0).max(debts::retry(&node, None)?))
 }
 
 fn abandon_log(node: &Node) -> Result<()> {

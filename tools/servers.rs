@@ -7,6 +7,7 @@ use libtx::text::show_path;
 use libtx::{Process, Result};
 use serde_json::{Value, json};
 
+use crate::configuration::{self, Server};
 use crate::node::{BROKER, SERVERS};
 use crate::support;
 use crate::support::output::{self, Format};
@@ -17,6 +18,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub fn run(format: Format) -> Result<u8> {
     let node = support::node()?;
     let connection = node.connect()?;
+    // One that cannot start is named below.
+    for Server { name, .. } in configuration::read(node.home()).into_iter().flatten() {
+        connection.await_server(&name).ok();
+    }
     let deadline = Instant::now() + PATIENCE;
     // No server is asked anything, so this works while one is busy with recovery, or stuck.
     let processes = loop {
@@ -32,6 +37,16 @@ pub fn run(format: Format) -> Result<u8> {
         }
         thread::sleep(Duration::from_millis(2));
     };
+    match configuration::read(node.home()) {
+        Ok(configured) => {
+            for Server { name, .. } in
+                configured.iter().filter(|it| processes.iter().all(|one| one.name != it.name))
+            {
+                output::say(&format!("not running: {name}; `txn start` says why"));
+            }
+        }
+        Err(error) => output::say(&error.to_string()),
+    }
     let class = |process: &Process| process.class.map_or(BROKER.into(), |class| class.to_string());
     if format.json {
         let object = |one: &Process| json!({"name": one.name, "pid": one.pid, "class": class(one)});

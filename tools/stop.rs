@@ -12,7 +12,7 @@ use libtx::{Error, Failure, Node, Result, mounts};
 use txn_taskmaster::activity::Activity;
 
 use crate::support::output::say;
-use crate::support::{self, exit};
+use crate::support::{self, debts, exit};
 
 /// How long transactions get to end while the node is at work, and while none of it runs.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -69,14 +69,16 @@ fn wind_down(node: &Node) -> Result<()> {
         Ok(None) | Err(_) => return Ok(()),
     };
     // Aborting a transaction around this process would end it before it had stopped the node.
-    let enclosing = mounts::enclosing_transactions()?;
+    let (enclosing, mut aborted) = (mounts::enclosing_transactions()?, Vec::new());
     for open in tm::list(connection)? {
         if matches!(open.state, State::Running | State::Doomed(_)) && !enclosing.contains(&open.tid)
         {
             let why = Failure::fault("not committed: `txn stop` was run");
             tm::abort(connection, open.tid, Some(why))?;
+            aborted.push(open.tid);
         }
     }
+    aborted.into_iter().for_each(|tid| debts::await_after(node, tid));
     for (tid, failure) in tm::settle(connection)? {
         exit::unfinished(tid, &failure);
     }

@@ -15,10 +15,10 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 use rustix::net::{SocketFlags, accept_with};
 
-use crate::diagnose;
 use crate::link::{Account, Arrival, Descriptor, Link, Tally};
 use crate::router::{Action, Activity, Router};
 use crate::supervisor::Supervised;
+use crate::{Roster, diagnose};
 
 const MAX_CONNECTIONS: usize = 8192;
 const MAX_CONNECTIONS_OF_PROCESS: usize = 1024;
@@ -55,8 +55,7 @@ struct Broker {
 
 pub fn run(
     listener: OwnedFd,
-    servers: &[&str],
-    dormant: &[&str],
+    Roster { servers, dormant, configured }: Roster,
     idle_time: Duration,
 ) -> io::Result<()> {
     let limit = usize::try_from(getrlimit(Resource::RLIMIT_NOFILE)?.0).unwrap_or(usize::MAX);
@@ -76,6 +75,10 @@ pub fn run(
         stopping: false,
     };
     dormant.iter().for_each(|name| broker.router.add_dormant(name));
+    for (name, command) in configured {
+        broker.router.add_configured(&name);
+        broker.servers.push(Supervised::configured(name, command));
+    }
     let served = broker.serve(idle_time);
     // Closing the sockets ends the servers. A client that was still connecting is cut off before
     // the greeting, so it waits for the lock and starts the next node.
@@ -131,6 +134,9 @@ impl Broker {
         for (token, server) in (FIRST_SERVER..).zip(&mut self.servers) {
             // Once only: a sibling between fork and exec can keep a closed descriptor in the set.
             let exit = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLONESHOT, token);
+            if server.is_overdue(now) {
+                self.router.overdue(&server.name);
+            }
             match server.act(now) {
                 Ok(Some(pidfd)) => self.epoll.add(pidfd, exit)?,
                 Ok(None) => {}
@@ -175,7 +181,7 @@ impl Broker {
         if peer.uid() != geteuid().as_raw() {
             return Ok(());
         }
-        let server = self.servers.iter().find(|server| server.pid() == Some(peer.pid()));
+        let server = self.servers.iter().find(|server| server.includes(peer.pid()));
         let own = self.accounts.get(&peer.pid()).map_or(0, Account::links);
         let is_full = self.links.len() >= self.descriptor_share.min(MAX_CONNECTIONS)
             || own >= (self.descriptor_share / 2).min(MAX_CONNECTIONS_OF_PROCESS);
@@ -205,9 +211,7 @@ impl Broker {
 
     /// Hears a dead server out before the router learns of its death.
     fn reap(&mut self, index: usize) -> io::Result<()> {
-        let pid = self.servers[index].pid();
-        let links = self.links.iter().filter(|(_, link)| Some(link.pid) == pid);
-        for endpoint in links.map(|(&endpoint, _)| endpoint).collect::<Vec<_>>() {
+        for endpoint in self.router.endpoints_of(&self.servers[index].name) {
             while let Some(link) = self.links.get(&endpoint) {
                 link.hang_up();
                 self.receive(endpoint)?;
@@ -271,6 +275,7 @@ impl Broker {
                 Action::Expel { endpoint, offence } => self.expel(endpoint, offence)?,
                 Action::Start(name) => self.server(&name).schedule_start(),
                 Action::Retire(name) => self.server(&name).retire(),
+                Action::Registered(name) => self.server(&name).note_registration(),
                 Action::Stop => self.stopping = true,
             }
         }

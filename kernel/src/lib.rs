@@ -12,20 +12,30 @@ mod router;
 mod supervisor;
 
 use std::io::{self, Write};
+use std::process::Command;
 use std::time::Duration;
 use std::{env, fmt};
 
 const DEFAULT_IDLE: Duration = Duration::from_secs(60);
 
+/// The servers that the broker keeps running.
+pub struct Roster<'a> {
+    /// Each runs as this program, with the arguments `node NAME`.
+    pub servers: &'a [&'a str],
+    /// So does each of these, once it has been asked for something.
+    pub dormant: &'a [&'a str],
+    /// The user's own, each with the name that it registers.
+    pub configured: Vec<(String, Command)>,
+}
+
 /// Runs the broker that [`Node::connect`](libtx::Node::connect) has started, until it is told to
 /// stop or has been idle for `TXN_IDLE_MS` milliseconds (a minute by default).
 ///
-/// Each of `servers` runs as this program with the arguments `node NAME`, and so does each of `dormant`
-/// once it has been asked for something.
-pub fn run(servers: &[&str], dormant: &[&str]) -> io::Result<()> {
+/// A node that has configured servers is never idle.
+pub fn run(roster: Roster) -> io::Result<()> {
     let listener = inheritance::take_listener()?;
     inheritance::shed_the_callers_settings()?;
-    event_loop::run(listener, servers, dormant, idle_time())
+    event_loop::run(listener, roster, idle_time())
 }
 
 fn idle_time() -> Duration {

@@ -146,16 +146,12 @@ impl Connection {
             return self.send_encoded(cm::NAME, tid, wire::encode(&call), &[]);
         }
         check_size(&body, descriptors)?;
-        if service.len() > wire::MAX_NAME_BYTES {
-            return Err(Refusal::NoSuchService(service.into()).into());
-        }
+        check_name(service)?;
         self.ask(|id| ToBroker::Request { id, service: service.into(), tid, body }, descriptors)
     }
 
     pub(crate) fn ask_for_channel(&self, service: &str, tid: Tid) -> Result<Pending<()>> {
-        if service.len() > wire::MAX_NAME_BYTES {
-            return Err(Refusal::NoSuchService(service.into()).into());
-        }
+        check_name(service)?;
         self.ask(|id| ToBroker::Channel { id, service: service.into(), tid }, &[])
     }
 
@@ -177,7 +173,32 @@ impl Connection {
         self.ask(|id| ToBroker::Processes { id }, &[])?.wait()
     }
 
+    /// The names on this node that are `service`, or start with it and a dot.
+    pub(crate) fn names(&self, service: &str) -> Result<Vec<String>> {
+        check_name(service)?;
+        self.ask(|id| ToBroker::Names { id, service: service.into() }, &[])?.wait()
+    }
+
+    /// Waits until the server of `service` takes requests.
+    #[doc(hidden)]
+    pub fn await_server(&self, service: &str) -> Result<()> {
+        check_name(service)?;
+        self.ask(|id| ToBroker::Presence { id, service: service.into() }, &[])?.wait()
+    }
+
+    /// To the node, this is the death of the process. Every clone is cut off.
+    pub(crate) fn close(&self) {
+        // It fails only if the node has hung up already.
+        rustix::net::shutdown(self, rustix::net::Shutdown::Both).ok();
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        let mut socket = [PollFd::new(self.as_fd(), PollFlags::empty())];
+        poll(&mut socket, PollTimeout::ZERO) == Ok(1)
+    }
+
     /// The broker's own counters.
+    #[doc(hidden)]
     pub fn counters(&self) -> Result<Counters> {
         self.ask(|id| ToBroker::Counters { id }, &[])?.wait()
     }
@@ -342,6 +363,11 @@ pub(crate) fn readable_within(socket: BorrowedFd, time: Duration) -> bool {
     }
 }
 
+fn check_name(service: &str) -> Result<(), Refusal> {
+    let fits = service.len() <= wire::MAX_NAME_BYTES;
+    if fits { Ok(()) } else { Err(Refusal::NoSuchService(service.into())) }
+}
+
 pub(crate) fn check_size(body: &[u8], descriptors: &[BorrowedFd]) -> Result<(), Refusal> {
     let fits = body.len() <= wire::MAX_BODY_BYTES && descriptors.len() <= wire::MAX_DESCRIPTORS;
     if fits { Ok(()) } else { Err(Refusal::TooLarge) }
@@ -355,10 +381,12 @@ pub struct Pending<R> {
 }
 
 impl<R: DeserializeOwned> Pending<R> {
+    /// Waits for the response.
     pub fn wait(self) -> Result<R> {
         Ok(self.wait_with_descriptors()?.0)
     }
 
+    /// The same, with its descriptors.
     pub fn wait_with_descriptors(self) -> Result<(R, Vec<OwnedFd>)> {
         let (body, descriptors) = self.wait_encoded()?;
         Ok((wire::decode::<Result<R, Failure>>(&body)??, descriptors))

@@ -3,7 +3,6 @@
 //! Whoever takes the lock file binds the socket, and hands both to a new broker. Every process of
 //! the node keeps the lock, so a second node cannot start until the whole of the first has gone.
 
-use std::env;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -11,14 +10,16 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::thread;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{env, fmt, thread};
 
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
 use nix::unistd::{Pid, User, geteuid};
+use parking_lot::Mutex;
 
 use crate::text::show_path;
 use crate::wire::ToBroker;
@@ -35,16 +36,29 @@ const MAX_STARTS: u32 = 3;
 const MAX_DIAGNOSTICS_BYTES: u64 = 1 << 20;
 
 /// One user's broker and servers, named by the directory that holds their state.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Node {
     home: PathBuf,
-    program: PathBuf,
+    /// `None` for a process that must not start it.
+    program: Option<PathBuf>,
+    /// The connection that its clones use for scopes.
+    shared: Arc<Mutex<Option<Connection>>>,
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Node").field(&self.home).finish()
+    }
 }
 
 impl Node {
     /// Where a new broker finds the listening socket. The lock is the next descriptor.
     #[doc(hidden)]
     pub const LISTENER_FD: RawFd = 3;
+
+    /// Has the name of a server that the node has started from its configuration.
+    #[doc(hidden)]
+    pub const SERVER_VARIABLE: &str = "TXN_SERVER";
 
     /// The node that `TXN_HOME` names, or else the one in the user's state directory.
     pub fn from_env() -> Result<Self> {
@@ -55,11 +69,15 @@ impl Node {
             chosen.or_else(|| Some(variable("HOME").or_else(account)?.join(".local/state")))
         };
         match variable("TXN_HOME").or_else(|| Some(state()?.join("txn"))) {
+            Some(home) if variable(Self::SERVER_VARIABLE).is_some() => {
+                Ok(Self::at(&home)?.never_started())
+            }
             Some(home) => Self::at(&home),
             None => Err(Failure::mistake("there is no home directory: set TXN_HOME").into()),
         }
     }
 
+    /// The node whose state is in `home`.
     pub fn at(home: &Path) -> Result<Self> {
         let home = path::absolute(home).map_err(Error::io("cannot resolve TXN_HOME"))?;
         let bytes = home.as_os_str().len();
@@ -70,18 +88,34 @@ impl Node {
             ))
             .into());
         }
-        Ok(Self { home, program: "txn".into() })
+        Ok(Self { home, program: Some("txn".into()), shared: Arc::default() })
     }
 
     /// Names the `txn` program that starts the node. By default it is sought in `PATH`.
     pub fn started_by(self, program: impl Into<PathBuf>) -> Self {
-        Self { program: program.into(), ..self }
+        Self { program: Some(program.into()), ..self }
+    }
+
+    /// For a server, which would otherwise start its node again as that stops.
+    #[doc(hidden)]
+    pub fn never_started(self) -> Self {
+        Self { program: None, ..self }
+    }
+
+    /// It is made when it is first needed, and again when it has been lost.
+    pub(crate) fn shared_connection(&self) -> Result<Connection> {
+        let mut shared = self.shared.lock();
+        match &*shared {
+            Some(connection) if !connection.is_closed() => Ok(connection.clone()),
+            _ => Ok(shared.insert(self.connect()?).clone()),
+        }
     }
 
     pub(crate) fn with_home(&self, home: PathBuf) -> Self {
-        Self { home, program: self.program.clone() }
+        Self { home, program: self.program.clone(), shared: Arc::default() }
     }
 
+    /// The directory that holds its state.
     pub fn home(&self) -> &Path {
         &self.home
     }
@@ -99,9 +133,10 @@ impl Node {
             if let Some(connection) = self.connect_if_running()? {
                 return Ok(connection);
             }
+            let program = self.program.as_ref().ok_or(Error::Disconnected)?;
             match self.try_lock()? {
                 Some(_) if starts == MAX_STARTS => break,
-                Some(lock) => self.start(lock).map(|()| starts += 1)?,
+                Some(lock) => self.start(program, lock).map(|()| starts += 1)?,
                 None => thread::sleep(Duration::from_millis(2)),
             }
         }
@@ -110,6 +145,7 @@ impl Node {
             .into())
     }
 
+    /// Connects, unless the node is not running.
     pub fn connect_if_running(&self) -> Result<Option<Connection>> {
         let directory = match self.open_home() {
             Err(Error::Io { source, .. }) if source.kind() == ErrorKind::NotFound => {
@@ -220,7 +256,7 @@ impl Node {
         }
     }
 
-    fn start(&self, lock: File) -> Result<()> {
+    fn start(&self, program: &Path, lock: File) -> Result<()> {
         if !mounts::enclosing_transactions()?.is_empty() {
             let message = "a node cannot start inside a transaction: run `txn start` outside it";
             return Err(Failure::mistake(message).into());
@@ -242,13 +278,17 @@ impl Node {
             log.set_len(0).map_err(self.cannot("write to"))?;
         }
         let home = fs::canonicalize(&self.home).map_err(self.cannot("open"))?;
-        let mut command = Command::new(&self.program);
+        let mut command = Command::new(program);
         command.arg0("txn").args(["node", "broker"]).current_dir("/").env("TXN_HOME", home);
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        command
+            .env_remove(Self::SERVER_VARIABLE)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(log);
         let inherited = [listener.as_raw_fd(), lock.as_raw_fd()];
         // SAFETY: `detach` makes only system calls that are safe between fork and exec.
         unsafe { command.pre_exec(move || detach(inherited)) };
-        let doing = format!("cannot run {} to start the node", show_path(&self.program));
+        let doing = format!("cannot run {} to start the node", show_path(program));
         let mut parent = command.spawn().map_err(Error::io(doing))?;
         // This fails only if the caller ignores SIGCHLD, and then there is nothing to reap.
         parent.wait().ok();

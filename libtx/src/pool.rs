@@ -1,5 +1,6 @@
 //! A server's threads.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -49,7 +50,10 @@ impl Pool {
         let (queue, idle) = (self.queue.clone(), self.idle.clone());
         thread::Builder::new().spawn(move || {
             for job in queue {
-                job();
+                // Whatever waits for the job would wait for ever, whereas a death is recovered from.
+                if catch_unwind(AssertUnwindSafe(job)).is_err() {
+                    std::process::abort();
+                }
                 let rest = |idle| (idle < Self::MAX_IDLE).then_some(idle + 1);
                 if idle.fetch_update(order, order, rest).is_err() {
                     return;

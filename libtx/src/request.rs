@@ -8,8 +8,9 @@ use serde::de::DeserializeOwned;
 
 use crate::channel::serving::Served;
 use crate::connection::check_size;
+use crate::context::{Context, Place, Pushed};
 use crate::wire::{self, ToBroker};
-use crate::{Connection, Error, Failure, Result, Sender, Tid};
+use crate::{Connection, Error, Failure, Node, Result, Sender, Tid};
 
 enum Route {
     Broker(Connection, u64),
@@ -48,6 +49,7 @@ impl Request {
         Self { unanswered, sender, tid: Some(tid), body, descriptors: Vec::new() }
     }
 
+    /// Who sent it.
     pub fn sender(&self) -> &Sender {
         &self.sender
     }
@@ -57,6 +59,13 @@ impl Request {
         self.tid
     }
 
+    /// Makes its transaction, if it has one, this thread's default, so that the calls which serve it are nested in
+    /// that. `connection` is the one on which it came, and `node` is that one's.
+    pub fn push(&self, node: &Node, connection: &Connection) -> Option<Pushed> {
+        Some(Pushed::new(Context::new(node, connection, self.tid?, Place::Served, "")))
+    }
+
+    /// Its body, which must be of the type that was sent.
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         wire::decode(&self.body).map_err(|error| Failure::mistake(error.to_string()))
     }
@@ -65,18 +74,22 @@ impl Request {
         !self.descriptors.is_empty()
     }
 
+    /// Those that came with it.
     pub fn take_descriptors(&mut self) -> Vec<OwnedFd> {
         std::mem::take(&mut self.descriptors)
     }
 
+    /// Answers it.
     pub fn respond<T: Serialize>(self, response: Result<T, Failure>) {
         self.respond_with(response, &[]);
     }
 
+    /// Answers it with a failure.
     pub fn fail(self, failure: Failure) {
         self.respond::<()>(Err(failure));
     }
 
+    /// Answers it, with descriptors.
     pub fn respond_with<T: Serialize>(
         self,
         response: Result<T, Failure>,

@@ -19,6 +19,7 @@ use crate::{Connection, Error, Failure, Incoming, Request, Result, Tid, Vote};
 /// A server. Requests run side by side. The other methods run one at a time for a transaction,
 /// and only once every [`request`](Service::request) call under it has returned.
 pub trait Service: Send + Sync + 'static {
+    /// Carries out a request, and answers it.
     fn request(&self, request: Request);
 
     /// The transactions that this server prepared before it last died, and has not finished.
@@ -41,7 +42,12 @@ pub trait Service: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Drops the transaction's work.
     fn abort(&self, _tid: Tid) {}
+
+    /// The transaction aborts while requests under it are running, so any that waits for something may
+    /// as well give up. Unlike the others, this is called at once. It must not wait.
+    fn interrupt(&self, _tid: Tid) {}
 
     /// Makes the work of `child`, which commits, part of `parent`. After a failure, the server must
     /// have dropped the child's part and left the parent's as it was.
@@ -190,7 +196,12 @@ impl<S: Service> Server<S> {
             // From now on the parent has a part, which the loss of the manager cannot miss.
             parts.entry(parent).or_default().running_requests += 1;
         }
-        parts.entry(tid).or_default().steps.push_back(step);
+        let part = parts.entry(tid).or_default();
+        part.steps.push_back(step);
+        let interrupts = part.running_requests > 0
+            && matches!(step, Step::Notice(Notice::Abort) | Step::ManagerLost);
+        // Under the lock, so that it cannot come after the step.
+        interrupts.then(|| self.service.interrupt(tid));
         drop(parts);
         let server = self.clone();
         self.pool.run(move || server.take_steps(tid));

@@ -12,6 +12,7 @@ pub struct Tid {
 }
 
 impl Tid {
+    /// The inverse of [`node`](Self::node) and [`number`](Self::number).
     pub const fn new(node: u64, number: u64) -> Self {
         Self { node, number }
     }

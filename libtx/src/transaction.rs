@@ -1,23 +1,33 @@
 //! The owner's side of a transaction.
 
+use std::path::Path;
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 
-use crate::services::tm;
+use crate::context::{Context, Outer, Place, Pushed};
+use crate::scope::Vital;
+use crate::services::fs;
+use crate::services::tm::{self, Terms};
+use crate::text::hide_passwords;
+use crate::{Compensation, Files};
 use crate::{Connection, Error, Failure, Node, Outcome, Pending, Refusal, Result, Tid, Vote};
 
 const MAX_LABEL_CHARACTERS: usize = 1024;
 
 /// A transaction that this process began. It aborts if it is dropped or the process dies.
 pub struct Transaction {
-    node: Node,
+    pub(crate) context: Arc<Context>,
+    /// It is another than that of `context` once the outcome has had to be asked for again.
     connection: Connection,
     tid: Tid,
-    parent: Option<Tid>,
     label: String,
     ended: bool,
+    /// Of an early child.
+    pub(crate) compensation: Option<Compensation>,
+    pub(crate) vital: Option<Box<Vital>>,
 }
 
 impl Transaction {
@@ -26,7 +36,7 @@ impl Transaction {
 
     /// Begins a transaction. `label` tells people what it is: usually a command line.
     pub fn begin(node: &Node, connection: &Connection, label: &str) -> Result<Self> {
-        Self::start(node, connection, None, label)
+        Self::start(node, connection, None, label, Terms::default())
     }
 
     /// Begins a child of `parent`, which must be running and may have any owner. The child's commit
@@ -38,36 +48,59 @@ impl Transaction {
         parent: Tid,
         label: &str,
     ) -> Result<Self> {
-        Self::start(node, connection, Some(parent), label)
+        Self::start(node, connection, Some(parent), label, Terms::default())
     }
 
-    fn start(
+    #[doc(hidden)]
+    pub fn start(
         node: &Node,
         connection: &Connection,
         parent: Option<Tid>,
         label: &str,
+        terms: Terms,
     ) -> Result<Self> {
-        let label: String = label.chars().take(MAX_LABEL_CHARACTERS).collect();
-        let tid = tm::begin(connection, parent, label.clone())?;
-        Ok(Self {
-            node: node.clone(),
-            connection: connection.clone(),
-            tid,
-            parent,
-            label,
-            ended: false,
-        })
+        let place = parent.map_or(Place::Top, |parent| Place::Under(Outer::Foreign(parent)));
+        Self::start_in(node, connection, place, label, terms)
     }
 
+    pub(crate) fn start_in(
+        node: &Node,
+        connection: &Connection,
+        place: Place,
+        label: &str,
+        terms: Terms,
+    ) -> Result<Self> {
+        let label: String = hide_passwords(label).chars().take(MAX_LABEL_CHARACTERS).collect();
+        let tid = tm::begin(connection, place.parent(), label.clone(), terms)?;
+        let context = Context::new(node, connection, tid, place, &label);
+        let (connection, compensation, vital) = (connection.clone(), None, None);
+        Ok(Self { context, connection, tid, label, ended: false, compensation, vital })
+    }
+
+    /// Its id, under which requests are sent.
     pub fn tid(&self) -> Tid {
         self.tid
     }
 
-    /// Its label, cut to a length that fits in any message.
+    /// Makes it this thread's *default transaction* until the result is dropped, which pops it. Calls
+    /// through an [interface](macro@crate::interface), atomic objects and new [scopes](crate::Scope) use
+    /// the default.
+    pub fn push(&self) -> Pushed {
+        Pushed::new(self.context.clone())
+    }
+
+    /// The files in `volumes`, which are directories, as this transaction has them. The first call in a
+    /// family of transactions fixes the volumes of all, and later ones must stay within those.
+    pub fn files(&self, volumes: &[impl AsRef<Path>]) -> Result<Files> {
+        Files::of(&self.context, &Vec::from_iter(volumes.iter().map(AsRef::as_ref)))
+    }
+
+    /// Its label, without passwords, and cut to a length that fits in any message.
     pub fn label(&self) -> &str {
         &self.label
     }
 
+    /// The connection that owns it, and so may send under its id.
     pub fn connection(&self) -> &Connection {
         &self.connection
     }
@@ -87,6 +120,34 @@ impl Transaction {
     /// The same, and runs `meanwhile` once the commit is under way.
     #[doc(hidden)]
     pub fn commit_and(mut self, meanwhile: impl FnOnce()) -> Result<Outcome> {
+        let owed = self.compensation.take().map(|it| it.owe(&self)).transpose();
+        let outcome = match owed {
+            Ok(_) => self.ask_to_commit(meanwhile)?,
+            Err(error) => Outcome::Aborted(self.end_by_abort().or(Some(error.into()))),
+        };
+        if let (Place::Apart(caller), Outcome::Committed) = (&self.context.place, &outcome) {
+            // If this is lost, they see it within a second.
+            fs::refresh(&self.connection, caller.tid()).ok();
+        }
+        match (self.vital.take(), &outcome) {
+            (Some(vital), Outcome::Aborted(failure)) => vital.fail(failure.clone()),
+            (Some(vital), _) => vital.succeed(),
+            (None, _) => {}
+        }
+        Ok(outcome)
+    }
+
+    /// As [`commit`](Self::commit), with every other outcome than a finished commit as an error.
+    pub fn commit_or_fail(self) -> Result<()> {
+        let tid = self.tid;
+        match self.commit()? {
+            Outcome::Committed => Ok(()),
+            Outcome::Unfinished(cause) => Err(Error::Unfinished { tid, cause }),
+            Outcome::Aborted(failure) => Err(failure.unwrap_or_else(node_died).into()),
+        }
+    }
+
+    fn ask_to_commit(&mut self, meanwhile: impl FnOnce()) -> Result<Outcome> {
         self.ended = true;
         let asked_at = time_since_boot();
         let asked = tm::commit(&self.connection, self.tid);
@@ -94,7 +155,7 @@ impl Transaction {
         let outcome = match asked.and_then(Pending::wait) {
             Ok(outcome) => outcome,
             // Nothing of a child is logged, and what cut it off has aborted its parent too.
-            Err(error) if self.parent.is_some() => {
+            Err(error) if self.context.place.parent().is_some() => {
                 let cause = if error.is_crash() { node_died() } else { error.into() };
                 return Ok(Outcome::Aborted(self.end_by_abort().or(Some(cause))));
             }
@@ -142,7 +203,7 @@ impl Transaction {
                 return Err(Error::InDoubt { tid: self.tid, cause: error.to_string() });
             }
             if matches!(error, Error::Disconnected) {
-                match self.node.connect() {
+                match self.context.node.connect() {
                     Ok(connection) => self.connection = connection,
                     Err(cause) => {
                         return Err(Error::InDoubt { tid: self.tid, cause: cause.to_string() });

@@ -27,7 +27,9 @@ pub struct Endpoint(pub u64);
 /// Who sent a request, as the broker knows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sender {
+    /// Its connection.
     pub endpoint: Endpoint,
+    /// Its process.
     pub pid: i32,
     /// The service that it has registered, if any.
     pub service: Option<String>,
@@ -36,7 +38,9 @@ pub struct Sender {
 /// A process of the node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Process {
+    /// That of its service, or `broker`.
     pub name: String,
+    /// Its process id.
     pub pid: i32,
     /// `None` for the broker.
     pub class: Option<Class>,
@@ -94,6 +98,17 @@ pub enum ToBroker {
     },
     /// Whether the node is to stay up for the sender's sake, though it has nothing to do.
     Hold(bool),
+    /// Asks for the names that are `service` or start with it and a dot. A server that is starting or
+    /// dormant has its name.
+    Names {
+        id: u64,
+        service: String,
+    },
+    /// Is answered as a request would be, but by the broker, as soon as the server is ready.
+    Presence {
+        id: u64,
+        service: String,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -216,6 +231,14 @@ pub enum Answer {
     Done,
     /// To [`Notice::Commit`]: it could not be carried out yet, and must be sent again later.
     Unfinished(Failure),
+}
+
+/// Whether a service may be called so. Names reach terminals and file names, so they are kept plain.
+pub fn is_service_name(name: &str) -> bool {
+    name != "broker"
+        && name.len() <= MAX_NAME_BYTES
+        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
 }
 
 pub fn greeting() -> Vec<u8> {

@@ -19,7 +19,7 @@ use super::shell::{Shell, Slot};
 use super::space::{self, Coverage, Home, Space};
 use crate::run::explain::explain;
 use crate::support::output::{self, say};
-use crate::support::{duration, exit, fitness, progress};
+use crate::support::{debts, duration, exit, fitness, progress};
 
 /// What the shell's functions ask for.
 #[derive(Parser)]
@@ -326,6 +326,7 @@ impl Session {
                 Err(error) => say(&error.to_string()),
             }
         }
+        debts::await_after(&self.node, tid);
         outcome.map_or(Ok(0), |outcome| exit::after_commit(tid, outcome?, 0))
     }
 

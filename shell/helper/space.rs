@@ -139,7 +139,8 @@ impl Home {
                 self_contained: false,
                 undoable: true,
             };
-            let attached = volumes::attach(connection, tid, attachment, &remotes, &channels);
+            let attached =
+                volumes::attach(connection, tid, attachment, &remotes, (&channels, None));
             drop(channels);
             watched.wait().and(attached)?;
             line.post(Ok(()));

@@ -114,7 +114,7 @@ fn requests(scene: &Scene, tid: Tid, kept: Tid) -> Vec<(&'static str, Vec<u8>)> 
     let (failure, label) = (Failure::fault("bad"), String::from("bad"));
     let path = |name| scene.sandbox.path(name).into_os_string();
     let to_tm = [
-        tm::Request::Begin { label: label.clone(), parent: Some(tid) },
+        tm::Request::Begin { terms: Default::default(), label: label.clone(), parent: Some(tid) },
         tm::Request::Commit { tid },
         tm::Request::Abort { tid, failure: Some(failure.clone()) },
         tm::Request::Doom { failure },
@@ -123,7 +123,7 @@ fn requests(scene: &Scene, tid: Tid, kept: Tid) -> Vec<(&'static str, Vec<u8>)> 
         tm::Request::Resolve { tids: vec![tid, scene.tid] },
         tm::Request::Settle,
         tm::Request::List,
-        tm::Request::Parent,
+        tm::Request::Lineage { tid },
     ];
     let durability = lm::Durability::Written;
     let to_lm = [
@@ -349,7 +349,8 @@ fn floods_of_connections_descriptors_and_transactions_leave_room_for_others() {
     let mut sent = Vec::from_iter((0..400).map(send));
     assert_fails(sent.pop().unwrap().wait(), "too many open files");
 
-    let begin = tm::Request::Begin { label: String::new(), parent: None };
+    let begin =
+        tm::Request::Begin { terms: Default::default(), label: String::new(), parent: None };
     let send = |_| owner.send::<Tid>(tm::NAME, None, &begin, &[]).unwrap();
     let mut begun = (0..40).flat_map(|_| Vec::from_iter((0..128).map(send))).map(Pending::wait);
     assert_fails(begun.find(Result::is_err).unwrap(), "this process already has");

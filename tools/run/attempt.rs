@@ -1,15 +1,17 @@
 //! One run of the command in one transaction, from its beginning to its outcome.
 
 use std::ffi::OsString;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use libtx::mounts::Mount;
 use libtx::services::fs::{self, Attachment, Base, Fate};
-use libtx::services::taskmaster;
+use libtx::services::{compensator, taskmaster};
 use libtx::text::show;
-use libtx::{Connection, Failure, Outcome, Pending, Result, Tid, Transaction};
+use libtx::{Connection, Error, Failure, FailureKind, Outcome, Pending, Result, Tid, Transaction};
+use nix::sys::signal::SigSet;
 use txn_taskmaster::members::Members;
 use txn_taskmaster::volumes::Plan;
 
@@ -20,7 +22,7 @@ use super::terminal::Terminal;
 use super::{Job, review};
 use crate::support::output::say;
 use crate::support::target::{self, Reference, Target};
-use crate::support::{exit, fitness, progress};
+use crate::support::{debts, exit, fitness, process, progress};
 
 /// When the broker or the manager dies, an abort does not wait for the task master. This keeps both
 /// from reporting the same processes.
@@ -32,54 +34,100 @@ pub enum Verdict {
     Die(i32),
 }
 
+impl Verdict {
+    /// Returns the exit code.
+    pub fn carry_out(self) -> u8 {
+        match self {
+            Self::Exit(code) => code,
+            Self::Die(signal) => process::die_of(signal),
+        }
+    }
+}
+
+/// A transaction whose command is ready to be released.
+pub struct Running {
+    pub transaction: Transaction,
+    pub child: Child,
+    members: Members,
+}
+
 impl Job {
     /// Sets `begun` as soon as there is a transaction.
     pub fn attempt(&self, mounts: &[Mount], begun: &mut Option<Tid>) -> Result<Verdict> {
-        let (node, options) = (&self.node, &self.options);
-        if !options.on.is_empty() {
+        if !self.options.on.is_empty() {
             return self.attempt_on_peers();
         }
-        let connection = fitness::connect(node)?;
+        let running = self.start(mounts, begun)?;
+        let (tid, terminal) = (running.transaction.tid(), Terminal::save());
+        let signal_mask =
+            SigSet::thread_get_mask().map_err(Error::io("cannot read the signal mask"))?;
+        let mut supervisor = Supervisor::new(running.child.pid(), self.options.relayed)?;
+        running.child.release();
+
+        let end = supervisor.wait(&running.transaction)?;
+        let (exited, would_commit) = (matches!(end, End::Exited(_)), self.would_commit(&end));
+        let verdict = self.finish(running, end);
+        if let Some(terminal) = terminal.filter(|_| !exited && verdict.is_err()) {
+            terminal.restore();
+        }
+        let has_committed =
+            would_commit && !self.options.dry_run && matches!(verdict, Ok(Verdict::Exit(0)));
+        if !has_committed && compensator::mark(self.node.home()).exists() {
+            // They go on without this process, so a signal may end the wait.
+            signal_mask.thread_set_mask().ok();
+            debts::await_after(&self.node, tid);
+        }
+        verdict
+    }
+
+    pub fn start(&self, mounts: &[Mount], begun: &mut Option<Tid>) -> Result<Running> {
+        let (connection, options) = (fitness::connect(&self.node)?, &self.options);
         let (base, mut plan) = self.plan(&connection, mounts)?;
         self.remotes
             .iter()
             .try_for_each(|(remote, point)| plan.add_remote(remote.clone(), point))?;
+        self.lent.iter().try_for_each(|(remote, _)| plan.add_lent(remote.clone()))?;
         supervise::adopt_orphans()?;
 
         // The child makes its namespaces while the transaction begins.
-        let mut child = Child::fork(
-            &plan,
-            options.view,
-            self.confinement.as_ref(),
-            self.branch_directory.as_deref(),
-            &options.command,
-            &self.updates,
-        )?;
-        let label = label(&options.command);
-        let transaction = match self.parent {
-            Some(parent) => Transaction::begin_child(node, &connection, parent, &label)?,
-            None => Transaction::begin(node, &connection, &label)?,
-        };
+        let (confinement, directory) =
+            (self.confinement.as_ref(), self.branch_directory.as_deref());
+        let mut child = Child::fork(&plan, options.view, confinement, directory, &options.command)?;
+        let transaction = self.begin(&connection)?;
         *begun = Some(transaction.tid());
-        let members = child.enlist(&transaction, &plan, |mapped_ids| Attachment {
+        child.environment = self.tie(&transaction)?;
+        let line = self.lent.as_ref().map(|(_, line)| line.as_fd());
+        let members =
+            child.enlist(&transaction, (&plan, line), options.early_child_of, |mapped_ids| {
+                Attachment { mapped_ids, ..self.attachment(&transaction, &plan, base) }
+            })?;
+        Ok(Running { transaction, child, members })
+    }
+
+    pub fn attachment(&self, transaction: &Transaction, plan: &Plan, base: Base) -> Attachment {
+        Attachment {
             volumes: plan.volumes().to_vec(),
-            lock_wait: options.lock_wait,
-            mapped_ids,
+            lock_wait: self.options.lock_wait,
+            mapped_ids: None,
             label: transaction.label().into(),
             base,
-            fate: match &options.keep {
+            fate: match &self.options.keep {
                 Some(name) => Fate::StayOpen { name: name.clone().map(String::from) },
                 None => Fate::Apply,
             },
-            serializable: options.isolation == Isolation::Serializable,
-            undoable: !options.no_undo,
+            serializable: self.options.isolation == Isolation::Serializable,
+            undoable: !self.options.no_undo,
             self_contained: true,
-        })?;
-        let terminal = Terminal::save();
-        let mut supervisor = Supervisor::new(child.pid(), options.relayed)?;
-        child.release();
+        }
+    }
 
-        let end = supervisor.wait(&transaction)?;
+    /// Ends the transaction of a command that has come to `end`.
+    pub fn finish(
+        &self,
+        Running { transaction, child, members }: Running,
+        end: End,
+    ) -> Result<Verdict> {
+        let connection = transaction.connection().clone();
         let (roots, obstacle) = child.last_words();
         // Whoever lets go of the namespace last waits while the kernel takes it apart. If that is this
         // process, the servers can get on with the commit.
@@ -93,21 +141,26 @@ impl Job {
         let let_go =
             move || drop(remains.map(|(told, members)| (told.and_then(Pending::wait), members)));
         let grace = if matches!(end, End::Aborted(_)) { TASKMASTER_GRACE } else { Duration::ZERO };
-        let exited = matches!(end, End::Exited(_));
+        // An early child may have failed just because it does not see what its parent has done.
+        let refusal = self
+            .options
+            .early_child_of
+            .and_then(|_| fs::check_apart(&connection, transaction.tid()).err());
         let verdict = match obstacle {
+            _ if matches!(&refusal, Some(Error::Failed(it)) if it.kind == FailureKind::Mistake) => {
+                transaction.abort();
+                Err(refusal.expect("it has just been matched"))
+            }
             None => self.conclude(transaction, end, let_go),
             obstacle => abort(transaction, end, obstacle),
         };
         if let Some(members) = members {
             end_survivors(members, grace);
         }
-        if let Some(terminal) = terminal.filter(|_| !exited && verdict.is_err()) {
-            terminal.restore();
-        }
         verdict
     }
 
-    fn plan(&self, connection: &Connection, mounts: &[Mount]) -> Result<(Base, Plan)> {
+    pub fn plan(&self, connection: &Connection, mounts: &[Mount]) -> Result<(Base, Plan)> {
         let (volumes, home) = (&self.options.volumes, self.node.home());
         if let Some(parent) = self.parent {
             let plan = match self.branch_directory.is_some() {

@@ -10,9 +10,9 @@
 //! A child that fails sends a [`Failure`] and exits. One whose parent hangs up just exits.
 
 use std::ffi::{CString, OsString};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::{env, io, iter};
 
 use libtx::services::fs::{self, Attachment, Layers};
@@ -38,15 +38,49 @@ struct Mounted {
     mapped_ids: Option<(u32, u32)>,
 }
 
+/// The variables in which the command's environment differs from this process's. `None` is unset.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Environment(Vec<(String, Option<OsString>)>);
+
+impl Environment {
+    pub fn set(&mut self, name: &str, value: Option<OsString>) {
+        self.0.retain(|(other, _)| other != name);
+        self.0.push((name.into(), value));
+    }
+
+    /// For a variable whose value would be wrong, if it is set.
+    pub fn update(&mut self, name: &str, value: impl Into<OsString>) {
+        if env::var_os(name).is_some() {
+            self.set(name, Some(value.into()));
+        }
+    }
+
+    /// Each keeps its place.
+    fn all(mut self) -> Vec<(OsString, OsString)> {
+        let change = |(name, value): (OsString, OsString)| match self
+            .0
+            .iter()
+            .position(|(changed, _)| name == **changed)
+        {
+            Some(at) => Some((name, self.0.remove(at).1?)),
+            None => Some((name, value)),
+        };
+        let kept = Vec::from_iter(env::vars_os().filter_map(change));
+        kept.into_iter()
+            .chain(self.0.into_iter().filter_map(|(name, value)| Some((name.into(), value?))))
+            .collect()
+    }
+}
+
 pub struct Child {
     pid: Pid,
     line: Line,
     view: View,
     layers: Option<Layers>,
+    pub environment: Environment,
 }
 
 impl Child {
-    /// Where the environment has a variable in `updates`, the command gets the value given there.
     /// `directory` is entered inside the views.
     pub fn fork(
         plan: &Plan,
@@ -54,24 +88,31 @@ impl Child {
         confinement: Option<&Confinement>,
         directory: Option<&Path>,
         command: &[OsString],
-        updates: &[(&str, PathBuf)],
     ) -> Result<Self> {
         let (pid, socket) = process::fork(|socket| {
             let line = Line(socket);
             let entered = enter(&line, plan, view, confinement);
-            let (code, failure) =
-                match entered.and_then(|()| directory.map_or(Ok(()), |it| change_to(it, plan))) {
-                    Ok(()) if confinement.is_some() && lost_temporary_directory() => {
-                        let private = ("TMPDIR", confinement::TEMPORARY_DIRECTORY.into());
-                        execute(command, &[updates, &[private]].concat())
+            let entered = entered
+                .and_then(|it| directory.map_or(Ok(()), |to| change_to(to, plan)).map(|()| it));
+            let (code, failure) = match entered {
+                Ok(mut environment) => {
+                    if confinement.is_some() && lost_temporary_directory() {
+                        environment.update("TMPDIR", confinement::TEMPORARY_DIRECTORY);
                     }
-                    Ok(()) => execute(command, updates),
-                    Err(error) => (exit::RUN_FAILED, error.into()),
-                };
+                    execute(command, environment)
+                }
+                Err(error) => (exit::RUN_FAILED, error.into()),
+            };
             line.post::<()>(Err(failure));
             code
         })?;
-        Ok(Self { pid, line: Line(socket), view, layers: None })
+        Ok(Self {
+            pid,
+            line: Line(socket),
+            view,
+            layers: None,
+            environment: Environment::default(),
+        })
     }
 
     pub fn pid(&self) -> Pid {
@@ -79,11 +120,13 @@ impl Child {
     }
 
     /// Has the file server serve the child's views, and the task master watch it. `attachment`
-    /// is given the ids that the child's user namespace maps.
+    /// is given the ids that the child's user namespace maps. `line` leads to a volume that is lent, and
+    /// `caller` is the parent of an early child.
     pub fn enlist(
         &mut self,
         transaction: &Transaction,
-        plan: &Plan,
+        (plan, line): (&Plan, Option<BorrowedFd>),
+        caller: Option<Tid>,
         attachment: impl FnOnce(Option<(u32, u32)>) -> Attachment,
     ) -> Result<Members> {
         let (connection, tid) = (transaction.connection(), transaction.tid());
@@ -100,12 +143,16 @@ impl Child {
             taskmaster::watch(connection, tid, namespace.as_fd(), command, stderr.as_fd())?;
         let attachment = attachment(mapped_ids);
         let attached = match self.view {
-            View::Served => volumes::attach(connection, tid, attachment, plan.remotes(), &channels),
+            View::Served => {
+                volumes::attach(connection, tid, attachment, plan.remotes(), (&channels, line))
+            }
             View::Overlay => {
                 fs::overlay(connection, tid, attachment).map(|made| self.layers = Some(made))
             }
         };
         drop(channels);
+        let attached =
+            attached.and_then(|()| caller.map_or(Ok(()), |it| fs::keep_apart(connection, tid, it)));
         // An abort would now have the task master report a command that never ran.
         if let Err(error) = watched.wait().and(attached) {
             taskmaster::vacant(connection, tid, Vec::new()).ok();
@@ -116,7 +163,7 @@ impl Child {
 
     /// Lets the command start.
     pub fn release(&self) {
-        self.line.post(Ok(&self.layers));
+        self.line.post(Ok((&self.layers, &self.environment)));
     }
 
     /// The roots of the views, and what kept the command from starting. This does not wait.
@@ -133,7 +180,12 @@ impl Child {
 }
 
 /// The child's steps into the transaction.
-fn enter(line: &Line, plan: &Plan, view: View, confinement: Option<&Confinement>) -> Result<()> {
+fn enter(
+    line: &Line,
+    plan: &Plan,
+    view: View,
+    confinement: Option<&Confinement>,
+) -> Result<Environment> {
     let namespace =
         Namespace::enter().and_then(|namespace| Ok((namespace.descriptor()?, namespace)));
     // Exiting with a message unread would reset the socket, and lose the failure.
@@ -148,7 +200,8 @@ fn enter(line: &Line, plan: &Plan, view: View, confinement: Option<&Confinement>
     };
     let mounted = Mounted { mapped_ids: namespace.mapped_ids() };
     line.send(Ok(mounted), &iter::once(descriptor).chain(channels).collect::<Vec<_>>())?;
-    let views = match (served, line.receive::<Option<Layers>>()?.0) {
+    let (layers, environment): (Option<Layers>, _) = line.receive()?.0;
+    let views = match (served, layers) {
         (Some(views), _) => views,
         (None, Some(layers)) => namespace.mount_overlays(plan, tid, &layers)?,
         (None, None) => return Err(Error::Malformed("the overlay's layers are missing".into())),
@@ -159,7 +212,7 @@ fn enter(line: &Line, plan: &Plan, view: View, confinement: Option<&Confinement>
     let mut roots = views.show()?;
     roots.truncate(taskmaster::MAX_REMAINS);
     line.send(Ok(()), &roots)?;
-    namespace.drop_capabilities()
+    namespace.drop_capabilities().map(|()| environment)
 }
 
 fn change_to(directory: &Path, plan: &Plan) -> Result<()> {
@@ -186,18 +239,21 @@ fn lost_temporary_directory() -> bool {
 }
 
 /// Returns only if the command cannot be executed, with a shell's exit code for that.
-fn execute(command: &[OsString], updates: &[(&str, PathBuf)]) -> (u8, Failure) {
+fn execute(command: &[OsString], environment: Environment) -> (u8, Failure) {
     let c_string = |text: OsString| CString::new(text.into_vec()).expect("it came from a C string");
     let arguments: Vec<CString> = command.iter().cloned().map(c_string).collect();
-    let Err(errno) = if updates.is_empty() {
+    let Err(errno) = if environment.0.is_empty() {
         execvp(&arguments[0], &arguments)
     } else {
         let assignment = |(mut name, value): (OsString, OsString)| {
-            let update = updates.iter().find(|(updated, _)| name == *updated);
-            name.extend(["=".into(), update.map_or(value, |(_, path)| path.into())]);
+            name.extend(["=".into(), value]);
             c_string(name)
         };
-        execvpe(&arguments[0], &arguments, &env::vars_os().map(assignment).collect::<Vec<_>>())
+        execvpe(
+            &arguments[0],
+            &arguments,
+            &environment.all().into_iter().map(assignment).collect::<Vec<_>>(),
+        )
     };
     let name = command[0].as_bytes();
     let (code, cause) = match errno {

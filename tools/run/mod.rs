@@ -9,63 +9,83 @@ pub mod explain;
 mod launch;
 mod options;
 mod remote;
-mod retry;
+pub mod retry;
 mod review;
-mod supervise;
+pub mod supervise;
 mod terminal;
-mod top;
+mod ties;
+pub mod top;
 
 use std::env;
+use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
 use libtx::mounts::Mount;
-use libtx::services::fs::Remote;
+use libtx::services::fs::{self, Remote};
+use libtx::services::postgres;
 use libtx::text::show_path;
-use libtx::{Error, Failure, FailureKind, Node, Result, Tid, mounts};
+use libtx::{Error, Failure, FailureKind, Node, Result, Tid, Vital, mounts};
 use txn_taskmaster::confinement::{self, Confinement};
 
-use self::attempt::Verdict;
+pub use self::attempt::{Running, Verdict, label};
+pub use self::launch::Environment;
 pub use self::options::Options;
 use self::options::{Isolation, View};
 pub use self::remote::{agent, inquiry};
 use self::review::Questioner;
 pub use self::top::relay;
-use crate::support::{self, process, remote_volume};
+use crate::support::{self, exit, remote_volume};
 
 /// What all attempts share.
-struct Job {
+pub struct Job {
     options: Options,
+    /// What people are shown of it.
+    pub label: String,
     node: Node,
     parent: Option<Tid>,
     /// The volumes on peers, each with where it is shown. Those in `options` are the others.
     remotes: Vec<(Remote, PathBuf)>,
     /// If the parent is a peer's branch, in whose views no process is: where the command starts.
     branch_directory: Option<PathBuf>,
-    /// Variables whose values would be wrong for the command.
-    updates: Vec<(&'static str, PathBuf)>,
+    /// A peer's directory, and a line to that peer's view of it, which is then the only volume.
+    lent: Option<(Remote, OwnedFd)>,
+    environment: Environment,
+    database: Option<postgres::Settings>,
     confinement: Option<Confinement>,
     questioner: Option<Questioner>,
 }
 
 pub fn run(options: Options) -> Result<u8> {
-    transact(options).map_err(explain::explain)
+    let (node, mounts) = (support::node()?, mounts::own()?);
+    let Some(parent) = mounts::innermost(&mounts).filter(|_| options.vital) else {
+        return transact(options, node, mounts).map_err(explain::explain);
+    };
+    let vital = Vital::begin(&node, &node.connect()?, parent, &label(&options.command))?;
+    // The parent's abort ends this process, so all is said before that.
+    let code = transact(options, node, mounts);
+    let code =
+        code.unwrap_or_else(|error| exit::report(&explain::explain(error), exit::RUN_FAILED));
+    let message = format!("it exited with {code}");
+    match code {
+        0 => vital.succeed(),
+        exit::CONFLICT => vital.fail(Some(Failure::conflict(message))),
+        _ => vital.fail(Some(Failure::fault(message))),
+    }
+    Ok(code)
 }
 
-fn transact(options: Options) -> Result<u8> {
-    let (node, mounts) = (support::node()?, mounts::own()?);
+fn transact(options: Options, node: Node, mounts: Vec<Mount>) -> Result<u8> {
     let questioner = options.ask.then(|| Questioner::open(options.relayed_terminal)).transpose()?;
     let parent = mounts::innermost(&mounts);
     check_view(&options)?;
     if let Some(parent) = parent {
         check_nesting(&options, parent, &mounts)?;
-        if options.top {
-            return top::run(&node, questioner.as_ref());
+        if options.top || options.early {
+            return top::run_again(&node, questioner.as_ref(), options.early.then_some(parent));
         }
     }
-    Ok(match Job::new(options, node, parent, questioner)?.run(mounts)? {
-        Verdict::Exit(code) => code,
-        Verdict::Die(signal) => process::die_of(signal),
-    })
+    Job::new(options, node, parent, questioner)?.run(mounts).map(Verdict::carry_out)
 }
 
 fn check_view(options: &Options) -> Result<(), Failure> {
@@ -84,6 +104,12 @@ fn check_nesting(options: &Options, parent: Tid, mounts: &[Mount]) -> Result<(),
         "the node itself runs inside it: run `txn stop`, and start the node outside"
     } else if options.top && confinement::is_confined(mounts) {
         "it is confined, and --top would write outside it"
+    } else if options.early && confinement::is_confined(mounts) {
+        "it is confined, and --early would write outside it"
+    } else if options.early
+        && mounts.iter().any(|it| it.view_of.is_some() && it.remote_slot().is_some())
+    {
+        "an early child cannot share its volumes on peers: run it in a transaction that has none"
     } else if !options.on.is_empty() && confinement::is_confined(mounts) {
         "it is confined, and --on would write outside it"
     } else if confinement::is_confined(mounts)
@@ -117,6 +143,18 @@ fn covers_remote_volume(options: &Options, mounts: &[Mount]) -> bool {
 }
 
 impl Job {
+    /// As `txn run` with `options` would be here, if they have no `--top`.
+    pub fn plain(options: Options, node: Node, mounts: &[Mount]) -> Result<Self> {
+        Self::new(options, node, mounts::innermost(mounts), None)
+    }
+
+    /// One that works on the view of a peer's `remote` that is at the end of `line`.
+    pub fn on_lent(command: Vec<OsString>, remote: Remote, line: OwnedFd) -> Result<Self> {
+        let mut job = Self::new(Options::for_command(command)?, support::node()?, None, None)?;
+        (job.options.volumes, job.lent) = (Vec::new(), Some((remote, line)));
+        Ok(job)
+    }
+
     fn new(
         mut options: Options,
         node: Node,
@@ -124,22 +162,30 @@ impl Job {
         questioner: Option<Questioner>,
     ) -> Result<Self> {
         let here = || env::current_dir().map_err(Error::io("cannot find the working directory"));
-        let mut updates = Vec::new();
+        let mut environment = Environment::default();
         if let Some(directory) = options.directory.as_ref().filter(|_| options.on.is_empty()) {
             let doing = format!("cannot change to {}", show_path(directory));
             env::set_current_dir(directory).map_err(Error::io(doing))?;
             // A program that trusted the old PWD would write outside the volume.
-            updates.push(("PWD", here()?));
+            environment.update("PWD", here()?);
         }
         // From another directory, it would name another node.
         if env::var_os("TXN_HOME")
             .is_some_and(|home| !home.is_empty() && Path::new(&home).is_relative())
         {
-            updates.push(("TXN_HOME", node.home().into()));
+            environment.update("TXN_HOME", node.home());
         }
         if options.volumes.is_empty() && options.within.is_none() && options.on.is_empty() {
             options.volumes.push(here()?);
         }
+        if let Some(caller) = options.early_child_of {
+            options
+                .volumes
+                .extend(fs::volumes(&node.connect()?, caller)?.into_iter().map(Into::into));
+        }
+        let database = options.postgres.as_deref().map(ties::read_url).transpose()?;
+        // An undo would take back the files, and leave the SQL.
+        options.no_undo |= database.is_some();
         let remotes = remote_volume::take_from(&mut options.volumes)?;
         if !remotes.is_empty() && options.view == View::Overlay {
             return Err(Failure::mistake(
@@ -154,20 +200,23 @@ impl Job {
             Confinement::new(&options.writable, &needed, !options.no_network)
         };
         let confinement = options.confine.then(confine).transpose()?;
-        let branch_directory = None;
+        let (branch_directory, lent) = (None, None);
         Ok(Self {
+            label: label(&options.command),
             options,
             node,
             parent,
             remotes,
             branch_directory,
-            updates,
+            lent,
+            environment,
+            database,
             confinement,
             questioner,
         })
     }
 
-    fn run(&self, mut mounts: Vec<Mount>) -> Result<Verdict> {
+    pub fn run(&self, mut mounts: Vec<Mount>) -> Result<Verdict> {
         if self.options.retry > 0 {
             let start = retry::Start::note()?;
             for failures in 1..=self.options.retry {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, FromArgMatches, ValueHint};
-use libtx::Failure;
+use libtx::{Failure, Tid};
 
 use crate::support::duration;
 use crate::support::target::{Name, Reference};
@@ -33,6 +33,18 @@ pub struct Options {
     /// Inside a transaction, start an independent one instead of a child
     #[arg(long)]
     pub top: bool,
+    /// Inside a transaction, have the parent abort unless this child commits
+    #[arg(long, conflicts_with_all = ["top", "commit_on", "dry_run"])]
+    pub vital: bool,
+    /// Inside a transaction, commit at once instead of with the parent
+    #[arg(long, requires = "compensate", conflicts_with_all = ["top", "on", "within", "keep", "view"])]
+    pub early: bool,
+    /// With --early, run `sh -c CMD` in a transaction if the parent then aborts
+    #[arg(long, value_name = "CMD", requires = "early", allow_hyphen_values = true)]
+    pub compensate: Option<OsString>,
+    /// Make the command's SQL in this PostgreSQL database part of the transaction
+    #[arg(long, value_name = "URL", conflicts_with_all = ["on", "within", "keep", "no_network"])]
+    pub postgres: Option<OsString>,
     /// Add to the open transaction TX, given by name or number
     #[arg(long = "in", value_name = "TX", conflicts_with_all = ["volumes", "keep"])]
     pub within: Option<Reference>,
@@ -72,6 +84,12 @@ pub struct Options {
     /// The descriptor that stands for /dev/tty
     #[arg(long, hide = true, requires = "relayed")]
     pub relayed_terminal: Option<RawFd>,
+    /// The transaction of which this is an early child
+    #[arg(long, hide = true, requires_all = ["relayed", "early"], value_parser = parse_token)]
+    pub early_child_of: Option<Tid>,
+    /// The early child whose debt this discharges
+    #[arg(long, hide = true, value_parser = parse_token)]
+    pub compensating: Option<Tid>,
     /// The command and its arguments
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
@@ -85,6 +103,10 @@ impl Options {
         let options = matches.and_then(|mut matches| Self::from_arg_matches_mut(&mut matches));
         options.map_err(|error| Failure::mistake(error.to_string()))
     }
+}
+
+fn parse_token(token: &str) -> Result<Tid, &'static str> {
+    Tid::from_token(token).ok_or("it names no transaction")
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]

@@ -1,9 +1,7 @@
 //! What happens between an attempt that met a conflict and the next.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::OwnedFd;
-use std::thread;
 use std::time::Duration;
 
 use libtx::services::fs;
@@ -55,8 +53,7 @@ impl Start {
             rewound.map_err(Error::io("cannot rewind standard input"))?;
         }
         self.signal_mask.thread_set_mask().map_err(Error::io("cannot unblock signals"))?;
-        let fraction = RandomState::new().hash_one(failures) as f64 / u64::MAX as f64;
-        thread::sleep(longest_wait(failures).mul_f64(fraction));
+        libtx::back_off(FIRST_BACK_OFF, MAX_BACK_OFF, failures - 1);
         Ok(())
     }
 }
@@ -73,18 +70,4 @@ fn watch_input() -> rustix::io::Result<OwnedFd> {
     let events = inotify::init(CreateFlags::CLOEXEC)?;
     inotify::add_watch(&events, "/proc/self/fd/0", WatchFlags::ACCESS)?;
     Ok(events)
-}
-
-fn longest_wait(failures: u32) -> Duration {
-    FIRST_BACK_OFF.saturating_mul(2_u32.saturating_pow(failures - 1)).min(MAX_BACK_OFF)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_wait_doubles_up_to_a_bound() {
-        assert_eq!([1, 2, 7, u32::MAX].map(|n| longest_wait(n).as_millis()), [20, 40, 1000, 1000]);
-    }
 }

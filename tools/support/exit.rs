@@ -20,7 +20,7 @@ pub fn report(error: &Error, otherwise: u8) -> u8 {
     say(&error.to_string());
     match error {
         Error::Failed(Failure { kind: FailureKind::Conflict, .. }) => CONFLICT,
-        Error::InDoubt { .. } => UNFINISHED,
+        Error::InDoubt { .. } | Error::Unfinished { .. } => UNFINISHED,
         _ => otherwise,
     }
 }
@@ -37,9 +37,6 @@ pub fn after_commit(tid: Tid, outcome: Outcome, success: u8) -> Result<u8> {
 }
 
 pub fn unfinished(tid: Tid, failure: &Failure) -> u8 {
-    say(&format!(
-        "transaction {tid} is committed, but not yet fully applied: \
-         `txn recover` finishes it once this is mended\n{failure}"
-    ));
+    say(&Error::Unfinished { tid, cause: failure.clone() }.to_string());
     UNFINISHED
 }

@@ -1,5 +1,7 @@
 //! What the verbs share.
 
+pub mod datagrams;
+pub mod debts;
 pub mod duration;
 pub mod exit;
 pub mod fitness;
@@ -39,7 +41,11 @@ pub fn connect() -> Result<Connection> {
 
 /// Whether the node has a communication manager. To ask that anything would start one.
 pub fn has_peers(connection: &Connection) -> Result<bool> {
-    Ok(connection.processes()?.iter().any(|process| process.name == cm::NAME))
+    is_running(connection, cm::NAME)
+}
+
+pub fn is_running(connection: &Connection, server: &str) -> Result<bool> {
+    Ok(connection.processes()?.iter().any(|process| process.name == server))
 }
 
 pub fn guesses(connection: &Connection) -> Result<Vec<cm::Guess>> {

@@ -16,8 +16,16 @@ pub struct Format {
 
 /// Writes each line of `message` to stderr, after the program's name.
 pub fn say(message: &str) {
-    let lines = message.lines().filter(|line| !line.is_empty());
-    print_to_stderr(&lines.map(|line| format!("txn: {}\n", tame(line))).collect::<String>());
+    print_to_stderr(&lines(message));
+}
+
+/// What [`say`] writes.
+pub fn lines(message: &str) -> String {
+    message
+        .lines()
+        .filter(|line| !line.is_empty())
+        .map(|line| format!("txn: {}\n", tame(line)))
+        .collect()
 }
 
 pub fn print_to_stderr(text: &str) {

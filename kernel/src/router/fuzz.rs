@@ -108,7 +108,11 @@ fn fuzz_wire() {
             ask(
                 tm::NAME,
                 None,
-                wire::encode(&tm::Request::Begin { label: "make".into(), parent: None }),
+                wire::encode(&tm::Request::Begin {
+                    terms: Default::default(),
+                    label: "make".into(),
+                    parent: None,
+                }),
             ),
         ),
         (0, ToBroker::Ready),

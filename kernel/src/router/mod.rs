@@ -37,6 +37,8 @@ pub enum Action<D> {
     Start(String),
     /// This server of the node's own will serve no more: see to it that its process ends.
     Retire(String),
+    /// This configured server has its name, so it is not to be killed for want of that.
+    Registered(String),
     Stop,
 }
 
@@ -111,6 +113,13 @@ impl<D> Router<D> {
         self.services.insert(name.into(), Service::dormant());
     }
 
+    /// Reserves a name for a program of the user's, which is started again however often it fails, and
+    /// keeps the node up.
+    pub fn add_configured(&mut self, name: &str) {
+        self.services.insert(name.into(), Service::configured());
+        self.actions.push_back(Action::Start(name.into()));
+    }
+
     pub fn next_action(&mut self) -> Option<Action<D>> {
         self.actions.pop_front()
     }
@@ -132,6 +141,12 @@ impl<D> Router<D> {
         let endpoint = Endpoint(self.last_endpoint);
         self.peers.insert(endpoint, peer);
         endpoint
+    }
+
+    /// The connections that were admitted as those of the server `name`.
+    pub fn endpoints_of(&self, name: &str) -> Vec<Endpoint> {
+        let own = self.peers.iter().filter(|(_, peer)| peer.process_of.as_deref() == Some(name));
+        own.map(|(&endpoint, _)| endpoint).collect()
     }
 
     pub fn disconnected(&mut self, endpoint: Endpoint) {
@@ -171,6 +186,7 @@ impl<D> Router<D> {
 
     fn is_held(&self) -> bool {
         self.peers.values().any(|peer| peer.holds)
+            || self.services.values().any(Service::is_configured)
     }
 
     fn is_busy(&self) -> bool {
@@ -203,6 +219,10 @@ impl<D> Router<D> {
             ToBroker::Counters { id } => {
                 let body = wire::encode(&Ok::<_, Failure>(self.counters()));
                 self.reply(from, id, Ok(body), Vec::new());
+            }
+            ToBroker::Names { id, service } => self.list_names(from, id, &service),
+            ToBroker::Presence { id, service } => {
+                self.request(from, id, &service, Wish::Presence, Vec::new())
             }
             ToBroker::Hold(holds) => self.peer(from).holds = holds,
             ToBroker::Stop => self.actions.push_back(Action::Stop),

@@ -1,7 +1,7 @@
 //! The way of a request: checked, queued until its server is ready, delivered, and answered once.
 
 use libtx::wire::{self, FromBroker};
-use libtx::{Endpoint, Refusal, Sender, Tid};
+use libtx::{Endpoint, Failure, Refusal, Sender, Tid};
 
 use super::{Offence, Router, shorten};
 use crate::load::Load;
@@ -27,6 +27,8 @@ pub struct Queued<D> {
 pub enum Wish {
     Answer(Option<Tid>, Vec<u8>),
     Channel(Tid),
+    /// Only that it be ready.
+    Presence,
 }
 
 impl Wish {
@@ -34,6 +36,7 @@ impl Wish {
         match *self {
             Self::Answer(tid, _) => tid,
             Self::Channel(tid) => Some(tid),
+            Self::Presence => None,
         }
     }
 }
@@ -73,6 +76,9 @@ impl<D> Router<D> {
         }
         let service =
             self.services.get(name).ok_or_else(|| Refusal::NoSuchService(shorten(name)))?;
+        if let Some(reason) = service.lapse() {
+            return Err(Refusal::ServerBroken { service: name.into(), reason: reason.into() });
+        }
         if let Some(tid) = tid {
             self.check_participant(tid, call.from)?;
         }
@@ -111,21 +117,26 @@ impl<D> Router<D> {
 
     pub(super) fn deliver(&mut self, name: &str, server: Endpoint, request: Queued<D>) {
         let Queued { call, wish, sender, descriptors } = request;
-        let joined = match wish {
-            Wish::Answer(None, _) => Ok(()),
-            Wish::Answer(Some(tid), _) => self.join(tid, call.from, name, server),
-            Wish::Channel(tid) => self.grant_channel(tid, call.from, name, server),
+        let id = self.last_request + 1;
+        let (joined, frame) = match wish {
+            Wish::Answer(tid, body) => (
+                tid.map_or(Ok(()), |tid| self.join(tid, call.from, name, server)),
+                FromBroker::Request { id, sender, tid, body: body.into() },
+            ),
+            Wish::Channel(tid) => (
+                self.grant_channel(tid, call.from, name, server),
+                FromBroker::Channel { id, sender, tid },
+            ),
+            Wish::Presence => {
+                self.service(name).owed -= call.load;
+                return self.finish(call, Ok(wire::encode(&Ok::<(), Failure>(()))), Vec::new());
+            }
         };
         if let Err(refusal) = joined {
             return self.fail(name, call, refusal);
         }
-        self.last_request += 1;
-        let id = self.last_request;
+        self.last_request = id;
         self.peer(server).owed.insert(id, call);
-        let frame = match wish {
-            Wish::Answer(tid, body) => FromBroker::Request { id, sender, tid, body: body.into() },
-            Wish::Channel(tid) => FromBroker::Channel { id, sender, tid },
-        };
         self.send(server, frame, descriptors);
     }
 

@@ -19,6 +19,9 @@ pub const MAX_FAILED_STARTS: u32 = 5;
 pub struct Service<D> {
     /// Only the node's own servers have this. Another's name lasts as long as its connection.
     supervision: Option<Supervision>,
+    is_configured: bool,
+    /// Why a configured server keeps failing to start. Until it registers, its requests are refused.
+    lapse: Option<String>,
     server: Option<Server>,
     /// Why its present process says that it cannot serve.
     complaint: Option<String>,
@@ -56,9 +59,22 @@ impl<D> Service<D> {
         Self { supervision: Some(Supervision::Dormant), ..Self::unsupervised() }
     }
 
+    pub fn configured() -> Self {
+        Self { is_configured: true, ..Self::supervised() }
+    }
+
     fn unsupervised() -> Self {
-        let (queue, owed) = Default::default();
-        Self { supervision: None, server: None, complaint: None, queue, owed }
+        let (supervision, is_configured, lapse, server, complaint, queue, owed) =
+            Default::default();
+        Self { supervision, is_configured, lapse, server, complaint, queue, owed }
+    }
+
+    pub fn is_configured(&self) -> bool {
+        self.is_configured
+    }
+
+    pub fn lapse(&self) -> Option<&str> {
+        self.lapse.as_deref()
     }
 
     pub fn endpoint(&self) -> Option<Endpoint> {
@@ -84,6 +100,7 @@ impl<D> Service<D> {
 
     fn is_about_to_register(&self) -> bool {
         self.server.is_none()
+            && !self.is_configured
             && !matches!(self.supervision, Some(Supervision::GivenUp | Supervision::Dormant))
     }
 }
@@ -95,18 +112,39 @@ impl<D> Router<D> {
         let service = self.service(name);
         let complaint = service.complaint.take();
         let failures = match service.supervision {
-            Some(Supervision::Starting { failures }) => failures + 1,
+            Some(Supervision::Starting { failures }) => failures.saturating_add(1),
             _ => 0,
         };
         if failures == 0 || (complaint.is_none() && failures < MAX_FAILED_STARTS) {
             return self.restart(name, failures);
         }
-        service.supervision = Some(Supervision::GivenUp);
         let reason = complaint.unwrap_or_else(|| {
             format!("it failed {failures} times ({how}): node.log in TXN_HOME may say why")
         });
+        if service.is_configured {
+            service.lapse = Some(reason.clone());
+            self.restart(name, failures);
+        } else {
+            service.supervision = Some(Supervision::GivenUp);
+        }
         self.fail_queue(name, &Refusal::ServerBroken { service: name.into(), reason });
         self.list_processes_if_whole();
+    }
+
+    /// A configured server is being killed, since it has not claimed its name in time.
+    pub fn overdue(&mut self, name: &str) {
+        let complaint = format!("its program runs, but does not register the name {name:?}");
+        self.service(name).complaint = Some(complaint);
+    }
+
+    pub(super) fn list_names(&mut self, from: Endpoint, id: u64, service: &str) {
+        let is_instance = |name: &&String| {
+            name.strip_prefix(service).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        };
+        let names = Vec::from_iter(self.services.keys().filter(is_instance));
+        let body = wire::encode(&Ok::<_, Failure>(names));
+        let fits = body.len() <= wire::MAX_BODY_BYTES;
+        self.reply(from, id, if fits { Ok(body) } else { Err(Refusal::TooLarge) }, Vec::new());
     }
 
     pub(super) fn start_if_absent(&mut self, name: &str) {
@@ -135,13 +173,17 @@ impl<D> Router<D> {
         let peer = &self.peers[&from];
         let available = match self.services.get(&name) {
             Some(service) => service.server.is_none() && peer.process_of.as_ref() == Some(&name),
-            None => is_valid(&name),
+            None => wire::is_service_name(&name),
         };
         if !available || peer.service.is_some() {
             return self.refuse(from, id, Refusal::NameUnavailable(shorten(&name)));
         }
         let service = self.services.entry(name.clone()).or_insert_with(Service::unsupervised);
-        service.server = Some(Server { endpoint: from, class, ready: false });
+        (service.server, service.lapse) =
+            (Some(Server { endpoint: from, class, ready: false }), None);
+        if service.is_configured {
+            self.actions.push_back(Action::Registered(name.clone()));
+        }
         self.reply(from, id, Ok(wire::encode(&Ok::<(), Failure>(()))), Vec::new());
         if name == tm::NAME {
             let up = self.services.iter().filter(|(_, service)| service.is_up_with_state());
@@ -241,12 +283,4 @@ impl<D> Router<D> {
             self.finish(call, result.clone(), Vec::new());
         }
     }
-}
-
-/// Names reach terminals and file names, so they are kept plain.
-fn is_valid(name: &str) -> bool {
-    name != BROKER
-        && name.len() <= wire::MAX_NAME_BYTES
-        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
 }

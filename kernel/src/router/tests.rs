@@ -18,6 +18,7 @@ enum Seen {
     Expelled(Endpoint),
     Start(String),
     Retire(String),
+    Registered(String),
     Stop,
 }
 use Seen::*;
@@ -56,6 +57,7 @@ impl Bench {
             Action::Expel { endpoint, .. } => Expelled(endpoint),
             Action::Start(name) => Start(name),
             Action::Retire(name) => Retire(name),
+            Action::Registered(name) => Registered(name),
             Action::Stop => Stop,
         };
         actions.map(see).collect()

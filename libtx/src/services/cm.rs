@@ -12,22 +12,19 @@ use serde_bytes::ByteBuf;
 
 use super::Counters;
 use super::fs::{Remote, Visit};
+use crate::routing::{Instance, Key};
 use crate::{Connection, Error, Result, Tid, bulk};
 
 pub const NAME: &str = "cm";
 
 /// The process at the far end of a [`command`] or an [`inquiry`] is `txn node agent`.
-#[doc(hidden)]
 pub const AGENT: &str = "agent";
 
-#[doc(hidden)]
 pub const MAX_PEER_NAME_BYTES: usize = 63;
 
 /// The longest datagram that a line to a peer carries.
-#[doc(hidden)]
 pub const MAX_LINE_BYTES: usize = 132 * 1024;
 
-#[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Listen(Option<Listening>),
@@ -46,9 +43,10 @@ pub enum Request {
     Resolve { tid: Tid, commit: bool },
     Guesses,
     Counters,
+    Find { service: String, key: Option<Key> },
+    Workshop { peer: String },
 }
 
-#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Listening {
     /// `HOST:PORT`.
@@ -58,7 +56,6 @@ pub struct Listening {
     pub exports: Vec<OsString>,
 }
 
-#[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Peer {
     pub name: String,
@@ -70,7 +67,6 @@ pub struct Peer {
 }
 
 /// The files that a transaction covers on a peer.
-#[doc(hidden)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Coverage {
     pub directory: OsString,
@@ -78,15 +74,21 @@ pub struct Coverage {
 }
 
 /// What an agent may do for a peer. This is its first datagram, which is from its own node.
-#[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Assignment {
-    Command { parent: Tid, volume: OsString, directory: OsString },
-    Inquiry { branch: Tid },
+    Command {
+        parent: Tid,
+        volume: OsString,
+        directory: OsString,
+    },
+    Inquiry {
+        branch: Tid,
+    },
+    /// Its standard output is the line for the files of a [`workshop`].
+    Workshop,
 }
 
 /// A commit that changed something on peers.
-#[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PastCommit {
     pub tid: Tid,
@@ -97,7 +99,6 @@ pub struct PastCommit {
 }
 
 /// What an operator decided for a transaction that was in doubt.
-#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Guess {
     pub tid: Tid,
@@ -125,13 +126,11 @@ impl Guess {
 }
 
 /// Listens from now on, or with `None` stops. Returns the address that was bound.
-#[doc(hidden)]
 pub fn listen(connection: &Connection, listening: Option<Listening>) -> Result<Option<String>> {
     connection.call(NAME, None, &Request::Listen(listening))
 }
 
 /// A ticket that names `address`, or else the one on which the node listens.
-#[doc(hidden)]
 pub fn invite(
     connection: &Connection,
     address: Option<String>,
@@ -140,23 +139,19 @@ pub fn invite(
     connection.call(NAME, None, &Request::Invite { address, lifetime })
 }
 
-#[doc(hidden)]
 pub fn add(connection: &Connection, name: String, ticket: String) -> Result<()> {
     connection.call(NAME, None, &Request::Add { name, ticket })
 }
 
-#[doc(hidden)]
 pub fn remove(connection: &Connection, name: String) -> Result<()> {
     connection.call(NAME, None, &Request::Remove { name })
 }
 
-#[doc(hidden)]
 pub fn peers(connection: &Connection) -> Result<Vec<Peer>> {
     bulk::wait(connection.send(NAME, None, &Request::Peers, &[])?)
 }
 
 /// Spreads `tid` to `peer`. Returns a *line*, which is a sequenced-packet socket, to an agent there.
-#[doc(hidden)]
 pub fn command(
     connection: &Connection,
     tid: Tid,
@@ -168,13 +163,24 @@ pub fn command(
 }
 
 /// A line to an agent that tells what `branch` has changed.
-#[doc(hidden)]
 pub fn inquiry(connection: &Connection, peer: &str, branch: Tid) -> Result<OwnedFd> {
     line(connection, None, &Request::Inquiry { peer: peer.into(), branch }).map(|(line, ())| line)
 }
 
+/// An instance of `service` on any peer that serves `key`.
+pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) -> Result<Instance> {
+    connection.call(NAME, None, &Request::Find { service: service.into(), key: key.cloned() })
+}
+
+/// Has `peer` start an agent that works on this node's files. Returns a line for its orders, and one to
+/// [admit](super::fs::admit). No transaction spreads: the agent lasts as long as the first line.
+pub fn workshop(connection: &Connection, peer: &str) -> Result<[OwnedFd; 2]> {
+    let asked = connection.send::<()>(NAME, None, &Request::Workshop { peer: peer.into() }, &[])?;
+    let lines = asked.wait_with_descriptors()?.1.try_into();
+    lines.map_err(|_| Error::Malformed("a line is missing".into()))
+}
+
 /// Spreads `tid` to `remote`. Returns a line to the file server there, and the directory's real path.
-#[doc(hidden)]
 pub fn visit(
     connection: &Connection,
     tid: Tid,
@@ -195,7 +201,6 @@ fn line<T: DeserializeOwned>(
 }
 
 /// Whether a peer may be called so.
-#[doc(hidden)]
 pub fn is_peer_name(name: &str) -> bool {
     name.len() <= MAX_PEER_NAME_BYTES
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -203,36 +208,30 @@ pub fn is_peer_name(name: &str) -> bool {
 }
 
 /// Ends a transaction that is in doubt, or acknowledges the true outcome of one that was misjudged.
-#[doc(hidden)]
 pub fn resolve(connection: &Connection, tid: Tid, commit: bool) -> Result<()> {
     connection.call(NAME, None, &Request::Resolve { tid, commit })
 }
 
-#[doc(hidden)]
 pub fn guesses(connection: &Connection) -> Result<Vec<Guess>> {
     bulk::wait(connection.send(NAME, None, &Request::Guesses, &[])?)
 }
 
 /// Each peer to which `tid` has spread, with the transaction that stands for it there.
-#[doc(hidden)]
 pub fn branches(connection: &Connection, tid: Tid) -> Result<Vec<(String, Tid)>> {
     bulk::wait(connection.send(NAME, None, &Request::Branches { tid }, &[])?)
 }
 
-#[doc(hidden)]
 pub fn history(connection: &Connection) -> Result<Vec<PastCommit>> {
     bulk::wait(connection.send(NAME, None, &Request::History, &[])?)
 }
 
 /// As [`history::undo`](super::history::undo), here and on every peer that `commit` changed.
-#[doc(hidden)]
 pub fn undo(connection: &Connection, tid: Tid, commit: Tid, label: &str) -> Result<Vec<String>> {
     let request = Request::Undo { commit, label: label.into() };
     bulk::wait(connection.send(NAME, Some(tid), &request, &[])?)
 }
 
 /// Forgets the commits that are beyond the bound on age, or `everything`.
-#[doc(hidden)]
 pub fn collect(connection: &Connection, everything: bool) -> Result<()> {
     connection.call(NAME, None, &Request::Collect { everything })
 }

@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::Counters;
+use super::tm::Ancestor;
 use crate::{Connection, Error, Failure, Refusal, Result, Tid, bulk, wire};
 
 pub const NAME: &str = "fs";
 
-#[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Attach(Attachment),
@@ -92,6 +92,13 @@ pub enum Request {
     Progress {
         tid: Tid,
     },
+    KeepApart {
+        caller: Tid,
+    },
+    CheckApart,
+    Refresh {
+        tid: Tid,
+    },
 }
 
 /// The views that a transaction wants.
@@ -152,7 +159,6 @@ pub struct Volume {
 }
 
 /// A directory that a peer exports.
-#[doc(hidden)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Remote {
     pub peer: String,
@@ -160,7 +166,6 @@ pub struct Remote {
 }
 
 /// The terms on which programs use a [`Remote`].
-#[doc(hidden)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Visit {
     /// Their user and group. `None` for root, who can be shown all others too.
@@ -172,7 +177,6 @@ pub struct Visit {
 }
 
 /// Where the caller is to find the directories for an overlayfs of each volume.
-#[doc(hidden)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Layers {
     pub directory: OsString,
@@ -305,7 +309,6 @@ pub fn attach(
 }
 
 /// Makes the layers for an overlay view of `tid`, which the caller mounts.
-#[doc(hidden)]
 pub fn overlay(connection: &Connection, tid: Tid, attachment: Attachment) -> Result<Layers> {
     ask_for_views(connection, tid, attachment, Request::Overlay, &[])
 }
@@ -345,22 +348,22 @@ pub fn mount(
 
 /// Shows a peer's directory on `channel`, for a transaction that has been [attached](attach). The root
 /// holds it under [a name](crate::mounts::remote_name) that has `slot`, or with a `mount_point` is it.
-/// Without `remote`, it is the one that the parent has in that slot.
-#[doc(hidden)]
+/// Without `remote`, it is the one that the parent has in that slot. With a `line`, which that peer has
+/// [admitted](admit), the transaction does not spread there.
 pub fn relay(
     connection: &Connection,
     tid: Tid,
     (slot, remote): (usize, Option<Remote>),
     mount_point: Option<&Path>,
-    channel: BorrowedFd,
+    (channel, line): (BorrowedFd, Option<BorrowedFd>),
 ) -> Result<()> {
     let request = Request::Relay { slot, remote, mount_point: mount_point.map(Into::into) };
-    connection.send(NAME, Some(tid), &request, &[channel])?.wait()
+    let descriptors = Vec::from_iter([channel].into_iter().chain(line));
+    connection.send(NAME, Some(tid), &request, &descriptors)?.wait()
 }
 
 /// The other end of a [`relay`]: serves the first volume of `tid` on `line`. A `mount` has not been
 /// attached. Unless the peer `is_trusted` with the account, it can make no file that has privileges.
-#[doc(hidden)]
 pub fn admit(
     connection: &Connection,
     tid: Tid,
@@ -372,7 +375,6 @@ pub fn admit(
 }
 
 /// All that `tid` has seen, if it has only read, and not at all for `idle`. It must then be aborted.
-#[doc(hidden)]
 pub fn park(
     connection: &Connection,
     tid: Tid,
@@ -383,9 +385,38 @@ pub fn park(
 }
 
 /// Has `tid`, which has just been attached, go on from where this server [parked](park) another.
-#[doc(hidden)]
 pub fn unpark(connection: &Connection, tid: Tid, parked: &[u8]) -> Result<()> {
     connection.send(NAME, Some(tid), &Request::Unpark, &[bulk::pack(parked)?.as_fd()])?.wait()
+}
+
+/// Has `tid`, which has just been attached, refused if it uses what `caller`, or a transaction around
+/// that, has changed and not committed.
+pub fn keep_apart(connection: &Connection, tid: Tid, caller: Tid) -> Result<()> {
+    connection.call(NAME, Some(tid), &Request::KeepApart { caller })
+}
+
+/// Fails if `tid` would be refused for that by now.
+pub fn check_apart(connection: &Connection, tid: Tid) -> Result<()> {
+    connection.call(NAME, Some(tid), &Request::CheckApart)
+}
+
+/// Has the programs of `tid`, and of the transactions around it, see at once all that has been committed.
+pub fn refresh(connection: &Connection, tid: Tid) -> Result<()> {
+    connection.call(NAME, None, &Request::Refresh { tid })
+}
+
+/// Fails if the top-level transaction `root` is or adds to open work, whose commit would not be final.
+/// `what` completes "and".
+pub fn check_final(connection: &Connection, root: &Ancestor, what: &str) -> Result<()> {
+    let terms = if root.uses_files { terms(connection, root.tid)? } else { None };
+    if terms.is_some_and(|it| it.fate != Fate::Apply || matches!(it.base, Base::Open(_))) {
+        return Err(Failure::mistake(format!(
+            "open work holds only files, and {what}: \
+             leave out --keep or --in, and review it with --ask or --dry-run"
+        ))
+        .into());
+    }
+    Ok(())
 }
 
 /// Makes the kept work `kept` the work of `tid`. It stays kept unless `tid` commits.
@@ -441,7 +472,6 @@ pub fn changes(connection: &Connection, tid: Tid) -> Result<Vec<Change>> {
 }
 
 /// The new paths of the existing directories that a running transaction has renamed or given away.
-#[doc(hidden)]
 pub fn moved_directories(connection: &Connection, tid: Tid) -> Result<Vec<OsString>> {
     bulk::wait(connection.send(NAME, None, &Request::MovedDirectories { tid }, &[])?)
 }
@@ -467,13 +497,11 @@ pub fn settled(connection: &Connection) -> Result<()> {
 }
 
 /// What `tid` has asked for, if it is running and has views.
-#[doc(hidden)]
 pub fn terms(connection: &Connection, tid: Tid) -> Result<Option<Attachment>> {
     bulk::wait(connection.send(NAME, None, &Request::Terms { tid }, &[])?)
 }
 
 /// Whether part of a prepared transaction may have reached its volumes.
-#[doc(hidden)]
 pub fn has_begun(connection: &Connection, tid: Tid) -> Result<bool> {
     connection.call(NAME, None, &Request::HasBegun { tid })
 }

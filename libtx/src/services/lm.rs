@@ -12,10 +12,12 @@ use serde_bytes::ByteBuf;
 use super::Counters;
 use crate::{Connection, Pending, Result, Tid, bulk, wire};
 
+#[doc(hidden)]
 pub const NAME: &str = "lm";
 
 const MAX_INLINE_BYTES: usize = wire::MAX_BODY_BYTES - 128;
 
+/// When a request returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Durability {
     /// Return once it is written: it outlives any process, but perhaps not a power cut.
@@ -41,9 +43,12 @@ pub enum Request {
     Counters,
 }
 
+/// What was appended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
+    /// The transaction that it belongs to.
     pub tid: Tid,
+    /// Its bytes.
     #[serde(with = "serde_bytes")]
     pub data: Vec<u8>,
 }
@@ -74,6 +79,7 @@ pub fn read(connection: &Connection) -> Result<Vec<Record>> {
     bulk::wait(connection.send(NAME, None, &Request::Read, &[])?)
 }
 
+#[doc(hidden)]
 pub fn counters(connection: &Connection) -> Result<Counters> {
     connection.call(NAME, None, &Request::Counters)
 }

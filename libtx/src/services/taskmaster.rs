@@ -1,22 +1,21 @@
 //! The task master's interface.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Connection, Error, Pending, Result, Tid};
+use super::fs::Volume;
+use crate::{Connection, Error, Failure, Pending, Result, Tid, socket, wire};
 
 pub const NAME: &str = "taskmaster";
 
 /// The process that [`relay`] starts is `txn node relay`.
-#[doc(hidden)]
 pub const RELAY: &str = "relay";
 
 /// How many descriptors [`vacant`] takes.
-#[doc(hidden)]
 pub const MAX_REMAINS: usize = 4;
 
-#[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     /// With descriptors for the report, the namespace and perhaps the command, in that order.
@@ -25,6 +24,17 @@ pub enum Request {
     Vacate,
     Ready,
     Relay,
+    Mounter,
+}
+
+/// The process behind [`mount`] is `txn node mounter`.
+pub const MOUNTER: &str = "mounter";
+
+/// What a mounter answers.
+#[derive(Serialize, Deserialize)]
+pub struct Mounted {
+    pub volumes: Vec<Volume>,
+    pub mapped_ids: Option<(u32, u32)>,
 }
 
 /// Has the processes of `tid` ended when it ends: those in the mount namespace `namespace`, those
@@ -59,11 +69,30 @@ pub fn vacate(connection: &Connection, tid: Tid) -> Result<()> {
 }
 
 /// Starts a process outside every transaction, for `txn run --top`, and returns a socket to it.
-#[doc(hidden)]
 pub fn relay(connection: &Connection) -> Result<OwnedFd> {
-    let pending = connection.send::<()>(NAME, None, &Request::Relay, &[])?;
-    let socket = pending.wait_with_descriptors()?.1.pop();
-    socket.ok_or_else(|| Error::Malformed("the relay's socket is missing".into()))
+    start(connection, &Request::Relay)
+}
+
+/// Has views of `directories` mounted where no process sees them. The descriptors are the root of each
+/// file system, and then the channel of each, to [attach](super::fs::attach).
+pub(crate) fn mount(
+    connection: &Connection,
+    tid: Tid,
+    directories: &[PathBuf],
+) -> Result<(Mounted, Vec<OwnedFd>)> {
+    let (mounter, doing) = (start(connection, &Request::Mounter)?, "cannot have the views mounted");
+    let order = wire::encode(&(tid, Vec::from_iter(directories.iter().map(|it| it.as_os_str()))));
+    socket::send(mounter.as_fd(), &order, &[]).map_err(Error::io(doing))?;
+    let mut answer = vec![0; socket::next_length(mounter.as_fd()).map_err(Error::io(doing))?];
+    match socket::receive(mounter.as_fd(), &mut answer).map_err(Error::io(doing))? {
+        (0, _) => Err(Failure::fault(format!("{doing}: node.log in TXN_HOME may say why")).into()),
+        (_, descriptors) => Ok((wire::decode::<Result<_, Failure>>(&answer)??, descriptors)),
+    }
+}
+
+fn start(connection: &Connection, helper: &Request) -> Result<OwnedFd> {
+    let socket = connection.send::<()>(NAME, None, helper, &[])?.wait_with_descriptors()?.1.pop();
+    socket.ok_or_else(|| Error::Malformed("the helper's socket is missing".into()))
 }
 
 /// Waits until the server has ended the processes that an earlier one left.

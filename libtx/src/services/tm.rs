@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::Counters;
 use crate::{Connection, Failure, Outcome, Pending, Result, Tid, Vote, bulk};
 
+#[doc(hidden)]
 pub const NAME: &str = "tm";
 
 /// For how long a finished commit is remembered, across crashes, if its owner was cut off before
 /// it learned the outcome.
+#[doc(hidden)]
 pub const MEMORY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// How many levels of children a top-level transaction can have. An ordinary user's `txn run` takes
@@ -24,7 +26,7 @@ pub const MAX_RESOLVED: usize = 64;
 #[doc(hidden)]
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
-    Begin { label: String, parent: Option<Tid> },
+    Begin { label: String, parent: Option<Tid>, terms: Terms },
     Commit { tid: Tid },
     Abort { tid: Tid, failure: Option<Failure> },
     Doom { failure: Failure },
@@ -34,12 +36,31 @@ pub enum Request {
     Settle,
     List,
     Counters,
-    Parent,
     Prepare { tid: Tid, superior: Superior },
     Decide { tid: Tid, key: String, commit: bool },
+    Lineage { tid: Tid },
+}
+
+/// What is unusual about a new transaction.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Terms {
+    /// It is a child whose abort aborts its parent.
+    pub is_vital: bool,
+    /// That of the peer's transaction, if it is a branch of one.
+    pub stamp: Option<Stamp>,
+}
+
+/// When and as what a transaction began. Its branches on other nodes have the same.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Stamp {
+    pub time: SystemTime,
+    pub origin: Tid,
 }
 
 /// The peer that decides the outcome of a transaction which is a branch of one of its own.
+#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Superior {
     pub name: String,
@@ -48,6 +69,7 @@ pub struct Superior {
 }
 
 /// A transaction that has not finished.
+#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     pub tid: Tid,
@@ -55,6 +77,7 @@ pub struct Summary {
     pub state: State,
     pub label: String,
     pub began: SystemTime,
+    pub stamp: Stamp,
     pub owner_pid: Option<i32>,
     pub participants: Vec<String>,
     /// Those of them that have voted [`Vote::Recoverable`].
@@ -63,6 +86,7 @@ pub struct Summary {
     pub superior: Option<Superior>,
 }
 
+#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     Running,
@@ -76,8 +100,28 @@ pub enum State {
     InDoubt,
 }
 
-pub(crate) fn begin(connection: &Connection, parent: Option<Tid>, label: String) -> Result<Tid> {
-    connection.call(NAME, None, &Request::Begin { label, parent })
+/// A transaction, as its descendants see it.
+#[doc(hidden)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ancestor {
+    pub tid: Tid,
+    pub stamp: Stamp,
+    pub uses_files: bool,
+}
+
+pub(crate) fn begin(
+    connection: &Connection,
+    parent: Option<Tid>,
+    label: String,
+    terms: Terms,
+) -> Result<Tid> {
+    connection.call(NAME, None, &Request::Begin { label, parent, terms })
+}
+
+/// `tid` and all that it is nested in, outermost first. It fails for one that is not known.
+#[doc(hidden)]
+pub fn lineage(connection: &Connection, tid: Tid) -> Result<Vec<Ancestor>> {
+    connection.call(NAME, None, &Request::Lineage { tid })
 }
 
 /// Only the owner may commit. A transaction that the manager does not know is presumed aborted.
@@ -110,7 +154,7 @@ pub fn doom(connection: &Connection, tid: Tid, failure: Failure) -> Result<()> {
 
 /// The transaction of which `tid` is a child. A server must not take its client's word for that.
 pub fn parent(connection: &Connection, tid: Tid) -> Result<Option<Tid>> {
-    connection.call(NAME, Some(tid), &Request::Parent)
+    Ok(lineage(connection, tid)?.into_iter().nth_back(1).map(|parent| parent.tid))
 }
 
 /// Waits for the outcome, for an owner whose commit was cut off.
@@ -130,14 +174,17 @@ pub(crate) fn resolve(connection: &Connection, tids: &[Tid]) -> Result<()> {
 
 /// Tries again to finish every decided commit, and waits for those and for all that are ending.
 /// Returns the ones that stay unfinished.
+#[doc(hidden)]
 pub fn settle(connection: &Connection) -> Result<Vec<(Tid, Failure)>> {
     bulk::wait(connection.send(NAME, None, &Request::Settle, &[])?)
 }
 
+#[doc(hidden)]
 pub fn list(connection: &Connection) -> Result<Vec<Summary>> {
     bulk::wait(connection.send(NAME, None, &Request::List, &[])?)
 }
 
+#[doc(hidden)]
 pub fn counters(connection: &Connection) -> Result<Counters> {
     connection.call(NAME, None, &Request::Counters)
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use libtx::services::cm::{self, Assignment};
 use libtx::services::fs::{self, Visit};
 use libtx::text::show_path;
-use libtx::{Error, Failure, Tid, wire};
+use libtx::{Error, Failure, Tid, routing, wire};
 
 use crate::Manager;
 use crate::branches::lost;
@@ -54,9 +54,9 @@ impl Manager {
             _ if link.is_outgoing => {
                 Err(Failure::mistake("work goes only to a node that was called"))
             }
-            Ask::Open { root, lineage, label, purpose } => {
+            Ask::Open { root, lineage, stamps, label, purpose } => {
                 let lineage = self.bound_leases(lineage);
-                Ok(wire::encode(&self.open(link, root, lineage, &label, purpose)?))
+                Ok(wire::encode(&self.open(link, root, (lineage, stamps), &label, purpose)?))
             }
             Ask::Call { branch, service, body } => {
                 self.call_for(link, branch, &service, body.into_vec())
@@ -65,6 +65,15 @@ impl Manager {
                 self.branches.with(link, branch, |_| ())?;
                 self.check_undo(link, commit)?;
                 Ok(wire::encode(&self.undo_for(link, branch, commit)?))
+            }
+            Ask::Find { service, key } => {
+                self.check_exec()?;
+                Ok(wire::encode(&routing::find_here(&self.owner, &service, key.as_ref())?))
+            }
+            Ask::Workshop { lines: [orders, files] } => {
+                self.check_exec()?;
+                let files = link.open_line(files, None)?;
+                start_agent(link, orders, &Assignment::Workshop, files.into())
             }
             Ask::Release { branch } => Ok(wire::encode(&self.release_branch(link, branch)?)),
             Ask::Line { line, branch, opening: Opening::Command { directory } } => {
@@ -75,6 +84,7 @@ impl Manager {
                     link,
                     line,
                     &Assignment::Command { parent: branch, volume: volume.into(), directory },
+                    Stdio::null(),
                 )
             }
             Ask::Line { line, branch, opening: Opening::Inquiry } => {
@@ -82,7 +92,7 @@ impl Manager {
                 if !self.allows_exec() {
                     self.branches.with(link, branch, |_| ())?;
                 }
-                start_agent(link, line, &Assignment::Inquiry { branch })
+                start_agent(link, line, &Assignment::Inquiry { branch }, Stdio::null())
             }
             Ask::Line { line, branch, opening: Opening::Visit { directory, visit } } => {
                 self.receive(link, line, branch, directory.as_ref(), visit)
@@ -144,10 +154,15 @@ impl Manager {
     }
 }
 
-fn start_agent(link: &Link, line: u64, assignment: &Assignment) -> Result<Vec<u8>, Failure> {
+fn start_agent(
+    link: &Link,
+    line: u64,
+    assignment: &Assignment,
+    output: Stdio,
+) -> Result<Vec<u8>, Failure> {
     let socket = link.open_line(line, Some(&wire::encode(assignment)))?;
     let mut command = Command::new("/proc/self/exe");
-    command.arg0("txn").args(["node", cm::AGENT]).stdin(socket).stdout(Stdio::null());
+    command.arg0("txn").args(["node", cm::AGENT]).stdin(socket).stdout(output);
     let mut agent = command.spawn().map_err(Error::io("cannot start a process"))?;
     crate::spawn("reaper", move || drop(agent.wait()))?;
     Ok(Vec::new())

@@ -1,15 +1,15 @@
 //! The I/O around the [`Superior`]: the local manager's steps, the log, and the links.
 
 use std::collections::{BTreeSet, HashMap};
+use std::iter;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
-use std::{iter, thread};
 
 use libtx::services::fs::{Attachment, Base, Fate};
 use libtx::services::lm::{self, Durability};
 use libtx::services::{fs, tm};
-use libtx::{Failure, Result, Tid, Vote, pause, wire};
+use libtx::{Failure, Result, Tid, Vote, despite_crashes, pause, wire};
 use parking_lot::{Condvar, Mutex};
 
 use crate::history::Record;
@@ -162,7 +162,9 @@ impl Manager {
         let top = lineage[0].origin;
         let label = open.get(&top).map(|top| top.label.clone()).unwrap_or_default();
         let root = self.branches.root_of(top).unwrap_or(top);
-        let branch = link.ask(Ask::Open { root, lineage, label, purpose })?;
+        let stamps = lineage.iter().map(|it| open.get(&it.origin).map(|it| it.stamp));
+        let stamps = stamps.collect::<Option<_>>().ok_or_else(crate::branches::lost)?;
+        let branch = link.ask(Ask::Open { root, lineage, stamps, label, purpose })?;
         self.step(Input::Spread { tid, link: link.id, branch });
         self.share_reliances();
         Ok(branch)
@@ -303,17 +305,4 @@ fn check_terms(terms: &Attachment) -> Result<(), Failure> {
         return Ok(());
     };
     Err(Failure::mistake(problem))
-}
-
-/// For a request that may be repeated, to a server that is restarted if it dies.
-pub fn despite_crashes<T>(request: impl Fn() -> Result<T>) -> Result<T> {
-    for _ in 0..20 {
-        match request() {
-            Err(libtx::Error::Refused(libtx::Refusal::ServerDied(_))) => {
-                thread::sleep(Duration::from_millis(10));
-            }
-            result => return result,
-        }
-    }
-    request()
 }

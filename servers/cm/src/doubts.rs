@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 use libtx::services::cm::Guess;
 use libtx::services::lm::{self, Durability};
 use libtx::services::tm::{self, State, Superior};
-use libtx::{Failure, Outcome, Tid, pause};
+use libtx::{Failure, Outcome, Tid, despite_crashes, pause};
 use parking_lot::{Mutex, RwLock};
 
-use crate::coordinator::despite_crashes;
 use crate::identity::Key;
 use crate::message::Report;
 use crate::{Manager, report};

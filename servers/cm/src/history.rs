@@ -11,14 +11,14 @@ use std::{fs, io};
 use libtx::services::cm::{self, PastCommit};
 use libtx::services::{fs as files, history, tm};
 use libtx::text::show_path;
-use libtx::{Error, Failure, Tid};
+use libtx::{Error, Failure, Tid, stored};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::link::Link;
 use crate::message::{Ask, Purpose};
 use crate::superior::Branch;
-use crate::{Manager, report, stored};
+use crate::{Manager, report};
 
 const TRIMMING_PAUSE: Duration = Duration::from_secs(10 * 60);
 

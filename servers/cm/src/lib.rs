@@ -22,7 +22,6 @@ mod release;
 mod rights;
 mod service;
 mod store;
-mod stored;
 mod subordinate;
 mod superior;
 mod vigil;
@@ -112,7 +111,7 @@ pub fn run(connection: &Connection, home: &Path, volumes_under: VolumesUnder) ->
     // Before any peer can ask, since what is not known is presumed to have aborted.
     manager.recover_commits()?;
     manager.start_network()?;
-    libtx::serve(connection, Arc::new(service::Server(manager)))
+    libtx::serve(connection, Arc::new(service::Server { manager, interruptions: Mutex::default() }))
 }
 
 impl Manager {

@@ -56,6 +56,10 @@ impl Lines {
         Ok(theirs)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
     /// Returns what is to be sent.
     pub fn hear(&mut self, line: u64, event: LineEvent) -> Result<Option<Message>, String> {
         let Some(end) = self.ends.get_mut(&line) else { return Ok(None) };

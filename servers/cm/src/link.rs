@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded, never, select};
 use libtx::{Failure, wire};
 use parking_lot::Mutex;
 use rustix::event::{EventfdFlags, PollFlags, eventfd};
@@ -50,10 +50,12 @@ pub struct Link {
     bell: OwnedFd,
 }
 
+pub type Answer = Result<Vec<u8>, Failure>;
+
 struct State {
     queue: VecDeque<Vec<u8>>,
     queued_bytes: usize,
-    asked: HashMap<u64, Sender<Result<Vec<u8>, Failure>>>,
+    asked: HashMap<u64, Sender<Answer>>,
     used: Instant,
     /// What the peer's clock last said, and when that was heard.
     their_clock: (Duration, Instant),
@@ -138,7 +140,12 @@ impl Link {
         Ok(wire::decode(&self.ask_for_bytes(ask)?)?)
     }
 
-    pub fn ask_for_bytes(&self, ask: Ask) -> Result<Vec<u8>, Failure> {
+    pub fn ask_for_bytes(&self, ask: Ask) -> Answer {
+        self.ask_until(ask, &never())
+    }
+
+    /// Stops waiting once the sender of `interruption` has gone.
+    pub fn ask_until(&self, ask: Ask, interruption: &Receiver<()>) -> Answer {
         let (id, (answer, answered)) = (self.new_id(), bounded(1));
         let mut state = self.state.lock();
         if state.end.is_none() {
@@ -148,7 +155,10 @@ impl Link {
         }
         drop(state);
         self.send(&Message::Ask { id, ask });
-        answered.recv().map_err(|_| self.loss())?.map_err(|failure| failure.on(&self.name))
+        select! {
+            recv(answered) -> it => it.map_err(|_| self.loss())?.map_err(|no| no.on(&self.name)),
+            recv(interruption) -> _ => Err(Failure::fault("the transaction has aborted")),
+        }
     }
 
     /// What a transaction is told that needed this link, which has ended.
@@ -184,8 +194,11 @@ impl Link {
         self.state.lock().has_carried_orders
     }
 
-    /// Ends it if nothing has been sent for `time`.
+    /// Ends it if it has no line, and nothing has been sent for `time`.
     pub fn end_if_idle(&self, time: Duration) {
+        if self.lines.lock().as_ref().is_some_and(|lines| !lines.is_empty()) {
+            return;
+        }
         let mut state = self.state.lock();
         let is_idle = state.used.elapsed() >= time && state.asked.is_empty() && state.end.is_none();
         if is_idle {

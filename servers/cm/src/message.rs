@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use libtx::services::cm::Coverage;
 use libtx::services::fs::Visit;
-use libtx::{Failure, Tid, Vote, wire};
+use libtx::services::tm::Stamp;
+use libtx::{Failure, Tid, Vote, routing, wire};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -84,6 +85,8 @@ pub enum Ask {
         /// The transaction in which the whole tree began.
         root: Tid,
         lineage: Vec<Standing>,
+        /// One for each of those.
+        stamps: Vec<Stamp>,
         label: String,
         purpose: Purpose,
     },
@@ -106,6 +109,15 @@ pub enum Ask {
     Undo {
         branch: Tid,
         commit: Tid,
+    },
+    /// Gives the instance of `service` here that serves `key`, if there is one.
+    Find {
+        service: String,
+        key: Option<routing::Key>,
+    },
+    /// Starts an agent that has two lines, and no branch.
+    Workshop {
+        lines: [u64; 2],
     },
 }
 
@@ -260,6 +272,7 @@ mod tests {
         let open = Ask::Open {
             root: branch,
             lineage: vec![standing.clone()],
+            stamps: vec![Stamp { time: std::time::UNIX_EPOCH, origin: branch }],
             label: "ls".into(),
             purpose: Purpose::Volume(coverage),
         };

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use libtx::services::fs::{self, Attachment, Base, Fate};
-use libtx::services::tm;
+use libtx::services::tm::{self, Stamp, Terms};
 use libtx::text::show_path;
 use libtx::{Error, Failure, Tid, Transaction};
 
@@ -35,12 +35,12 @@ impl Manager {
         &self,
         link: &Link,
         root: Tid,
-        lineage: Vec<Standing>,
+        (lineage, stamps): (Vec<Standing>, Vec<Stamp>),
         label: &str,
         purpose: Purpose,
     ) -> Result<Tid, Failure> {
-        let top =
-            lineage.first().filter(|_| lineage.len() <= tm::MAX_DEPTH + 1).ok_or_else(lost)?.origin;
+        let is_sound = lineage.len() <= tm::MAX_DEPTH + 1 && lineage.len() == stamps.len();
+        let top = lineage.first().filter(|_| is_sound).ok_or_else(lost)?.origin;
         if lineage.iter().any(|standing| standing.hops > MAX_HOPS) {
             return Err(Failure::mistake(format!(
                 "a transaction can pass through {MAX_HOPS} nodes in a row: reach this one from nearer its start"
@@ -79,8 +79,8 @@ impl Manager {
         };
         self.branches.renew(link.id, &lineage);
         let mut last = None;
-        let opened = lineage.into_iter().try_for_each(|standing| {
-            self.find_or_begin(&stack, last, standing).map(|id| last = Some(id))
+        let opened = lineage.into_iter().zip(stamps).try_for_each(|(standing, stamp)| {
+            self.find_or_begin(&stack, last, standing, stamp).map(|id| last = Some(id))
         });
         let known = opened.and_then(|()| {
             let id = last.ok_or_else(lost)?;
@@ -100,6 +100,7 @@ impl Manager {
         stack: &Stack,
         parent: Option<Tid>,
         standing: Standing,
+        stamp: Stamp,
     ) -> Result<Tid, Failure> {
         let is_it = |branch: &Branch| {
             (branch.link, branch.standing.origin, branch.parent)
@@ -118,12 +119,8 @@ impl Manager {
             )));
         }
         drop(table);
-        let transaction = match parent {
-            Some(parent) => {
-                Transaction::begin_child(&self.node, &self.owner, parent, &stack.label)?
-            }
-            None => Transaction::begin(&self.node, &self.owner, &stack.label)?,
-        };
+        let terms = Terms { stamp: Some(stamp), ..Terms::default() };
+        let transaction = Transaction::start(&self.node, &self.owner, parent, &stack.label, terms)?;
         let id = transaction.tid();
         if let Some(volume) = &stack.volume {
             let attachment =

@@ -1,14 +1,18 @@
 //! The requests of this node's own programs.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use crossbeam_channel::{Receiver, Sender, bounded, never, unbounded};
+use libtx::routing::{self, Instance, Key};
 use libtx::services::Counters;
 use libtx::services::cm::{Coverage, Request as Wish};
 use libtx::services::fs::{Remote, Visit};
 use libtx::{Failure, Request, Service, Tid, Vote, bulk};
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_bytes::ByteBuf;
@@ -17,12 +21,23 @@ use crate::Manager;
 use crate::link::Link;
 use crate::message::{Ask, Opening, Purpose};
 
-pub struct Server(pub Arc<Manager>);
+pub struct Server {
+    pub manager: Arc<Manager>,
+    pub interruptions: Mutex<HashMap<Tid, Interruption>>,
+}
+
+/// To drop the sender ends the waits of a transaction's calls.
+type Interruption = (Option<Sender<()>>, Receiver<()>);
+
+fn interruption() -> Interruption {
+    let (sender, receiver) = bounded(0);
+    (Some(sender), receiver)
+}
 
 impl Server {
     fn reach(&self, name: &str) -> Result<Arc<Link>, Failure> {
-        let peer = self.0.store.lock().state().named(name)?.clone();
-        self.0.reach(&peer)
+        let peer = self.manager.store.lock().state().named(name)?.clone();
+        self.manager.reach(&peer)
     }
 
     fn call(
@@ -33,15 +48,50 @@ impl Server {
         body: ByteBuf,
     ) -> Result<Vec<u8>, Failure> {
         let link = self.reach(peer)?;
-        let branch = tid.map(|tid| self.0.spread(tid, &link, Purpose::Services)).transpose()?;
-        link.ask_for_bytes(Ask::Call { branch, service, body })
+        let branch =
+            tid.map(|tid| self.manager.spread(tid, &link, Purpose::Services)).transpose()?;
+        let interrupted =
+            |tid| self.interruptions.lock().entry(tid).or_insert_with(interruption).1.clone();
+        link.ask_until(Ask::Call { branch, service, body }, &tid.map_or_else(never, interrupted))
+    }
+
+    /// Asks all peers at once, so that one which is down holds up only a search that fails.
+    fn find(&self, service: String, key: Option<Key>) -> Result<Instance, Failure> {
+        let (found, findings) = unbounded();
+        let peers = self.manager.store.lock().state().peers.clone();
+        for peer in peers.into_iter().filter(|peer| peer.address.is_some()) {
+            let (found, ask) =
+                (found.clone(), Ask::Find { service: service.clone(), key: key.clone() });
+            self.manager.spawn("find", move |manager| {
+                let answer =
+                    manager.reach(&peer).and_then(|link| link.ask::<Option<Instance>>(ask));
+                found.send(answer.map(|instance| Some(instance?.on(&peer.name)))).ok();
+            })?;
+        }
+        drop(found);
+        let mut absence = routing::absence(&service, key.as_ref());
+        for finding in findings {
+            match finding {
+                Ok(Some(instance)) => return Ok(instance),
+                Ok(None) => {}
+                Err(failure) => absence = Failure::fault(format!("{absence}\n{failure}")),
+            }
+        }
+        Err(absence)
+    }
+
+    fn workshop(&self, peer: &str) -> Result<[OwnedFd; 2], Failure> {
+        let link = self.reach(peer)?;
+        let lines = [link.new_id(), link.new_id()];
+        let sockets = [link.open_line(lines[0], None)?, link.open_line(lines[1], None)?];
+        link.ask(Ask::Workshop { lines }).map(|()| sockets)
     }
 
     fn command(&self, tid: Tid, peer: &str, coverage: Coverage) -> Result<(OwnedFd, ()), Failure> {
         let (link, directory) = (self.reach(peer)?, coverage.directory.clone());
         line(
             &link,
-            self.0.spread(tid, &link, Purpose::Command(coverage))?,
+            self.manager.spread(tid, &link, Purpose::Command(coverage))?,
             Opening::Command { directory },
         )
     }
@@ -57,11 +107,11 @@ impl Server {
             Coverage { directory: directory.clone(), undoable: visit.undoable },
         );
         let purpose = if visit.is_mount { Purpose::Mount } else { Purpose::Volume(coverage) };
-        line(&link, self.0.spread(tid, &link, purpose)?, Opening::Visit { directory, visit })
+        line(&link, self.manager.spread(tid, &link, purpose)?, Opening::Visit { directory, visit })
     }
 
     fn counters(&self) -> Counters {
-        let counters = &self.0.counters;
+        let counters = &self.manager.counters;
         let named = [
             ("commit_messages_sent", &counters.commit_messages_sent),
             ("commit_messages_received", &counters.commit_messages_received),
@@ -69,7 +119,7 @@ impl Server {
             ("orphans_stopped", &counters.orphans_stopped),
             ("branches_released", &counters.branches_released),
         ];
-        let notes = self.0.bulletin.notes.lock().count(self.0.bulletin.now());
+        let notes = self.manager.bulletin.notes.lock().count(self.manager.bulletin.now());
         let counted = named.map(|(name, count)| (name, count.load(Ordering::Relaxed)));
         counted
             .into_iter()
@@ -97,7 +147,7 @@ fn hand_over<T: Serialize>(request: Request, line: Result<(OwnedFd, T), Failure>
 
 impl Service for Server {
     fn request(&self, request: Request) {
-        let (manager, tid) = (&self.0, request.tid());
+        let (manager, tid) = (&self.manager, request.tid());
         let needed = tid.ok_or_else(|| Failure::mistake("this request needs a transaction"));
         match request.decode() {
             Ok(Wish::Listen(wanted)) => request.respond(manager.listen(wanted)),
@@ -138,28 +188,40 @@ impl Service for Server {
                 bulk::respond(request, needed.and_then(|tid| manager.undo(tid, commit, &label)))
             }
             Ok(Wish::Collect { everything }) => request.respond(manager.trim_history(everything)),
+            Ok(Wish::Find { service, key }) => request.respond(self.find(service, key)),
+            Ok(Wish::Workshop { peer }) => match self.workshop(&peer) {
+                Ok(lines) => request.respond_with(Ok(()), &lines.each_ref().map(AsFd::as_fd)),
+                Err(failure) => request.fail(failure),
+            },
             Ok(Wish::Counters) => request.respond(Ok(self.counters())),
             Err(failure) => request.fail(failure),
         }
     }
 
     fn in_doubt(&self) -> Vec<Tid> {
-        self.0.coordinator.transactions()
+        self.manager.coordinator.transactions()
     }
 
     fn prepare(&self, tid: Tid) -> Vote {
-        self.0.prepare(tid)
+        self.interruptions.lock().remove(&tid);
+        self.manager.prepare(tid)
     }
 
     fn commit(&self, tid: Tid) -> Result<(), Failure> {
-        self.0.commit(tid)
+        self.manager.commit(tid)
     }
 
     fn abort(&self, tid: Tid) {
-        self.0.abort(tid);
+        self.interruptions.lock().remove(&tid);
+        self.manager.abort(tid);
+    }
+
+    fn interrupt(&self, tid: Tid) {
+        self.interruptions.lock().entry(tid).or_insert_with(interruption).0.take();
     }
 
     fn promote(&self, child: Tid, parent: Tid) -> Result<(), Failure> {
-        self.0.promote(child, parent)
+        self.interruptions.lock().remove(&child);
+        self.manager.promote(child, parent)
     }
 }

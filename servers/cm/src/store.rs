@@ -3,13 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use libtx::Failure;
 use libtx::services::cm::{self, Guess, Listening};
 use libtx::text::show;
+use libtx::{Failure, stored};
 use serde::{Deserialize, Serialize};
 
 use crate::identity::{self, Key};
-use crate::stored;
 
 const FILE_NAME: &str = "state";
 

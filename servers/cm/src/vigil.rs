@@ -9,10 +9,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use libtx::services::lm::{self, Durability};
 use libtx::services::tm::{self, State, Summary};
-use libtx::{Failure, Result, Tid, wire};
+use libtx::{Failure, Result, Tid, despite_crashes, wire};
 use parking_lot::Mutex;
 
-use crate::coordinator::despite_crashes;
 use crate::link::Link;
 use crate::message::Message;
 use crate::orphans::{LEASE, Life, NOTE_LIFE, Note, Notes, Part, RENEWAL_PAUSE, Standing, Tiding};

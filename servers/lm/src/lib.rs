@@ -127,7 +127,10 @@ impl Server {
                         .and_then(|data| self.with_log(|log| log.append(key, data))),
                 };
                 self.appends += u64::from(result.is_ok());
-                self.company.appended(tid, Instant::now());
+                // Records under no node's id belong to no transaction, and no commit follows them.
+                if tid.node() != 0 {
+                    self.company.appended(tid, Instant::now());
+                }
                 self.answer(request, tid, result, durability);
             }
             (Ok(lm::Request::Release { tid, durability }), Some(service)) => {

@@ -1,11 +1,9 @@
 //! Making all that lies outside a transaction's volumes read-only, so that a stray write fails.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::symlink;
+use std::os::fd::AsRawFd;
 use std::path::{self, Path, PathBuf};
-use std::{env, io, mem};
+use std::{env, fs, io, mem};
 
 use libtx::mounts::Mount;
 use libtx::services::taskmaster;
@@ -15,9 +13,9 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
-use rustix::fs::CWD;
-use rustix::mount::{MountFlags, OpenTreeFlags, mount, open_tree};
+use rustix::mount::{MountFlags, mount};
 
+use crate::scaffold::{self, copy_tree};
 use crate::view::attach;
 use crate::volumes::Plan;
 
@@ -106,30 +104,7 @@ fn replace(directory: &Path, needed: &[&Path]) -> io::Result<()> {
     let names = needed.iter().filter_map(|path| path.strip_prefix(directory).ok()?.iter().next());
     let entries: BTreeSet<PathBuf> =
         names.filter(|name| *name != "..").map(|name| directory.join(name)).collect();
-    let (mut links, mut trees) = (Vec::new(), Vec::new());
-    for entry in entries {
-        match fs::read_link(&entry) {
-            Ok(target) => links.push((target, entry)),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            Err(_) => trees.push((copy_tree(&entry)?, entry.is_dir(), entry)),
-        }
-    }
-    mount("tmpfs", directory, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=1777")?;
-    links.into_iter().try_for_each(|(target, entry)| symlink(target, entry))?;
-    for (tree, is_directory, entry) in trees {
-        if is_directory {
-            fs::create_dir(&entry)?
-        } else {
-            drop(File::create(&entry)?)
-        }
-        attach(&tree, &entry)?;
-    }
-    Ok(())
-}
-
-fn copy_tree(path: &Path) -> io::Result<OwnedFd> {
-    let copy = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
-    Ok(open_tree(CWD, path, copy | OpenTreeFlags::AT_RECURSIVE)?)
+    scaffold::rebuild(entries, directory)
 }
 
 /// Also keeps out later mounts, which would arrive writable.

@@ -101,9 +101,9 @@ impl Taskmaster {
     fn answer(&self, request: &mut Request) -> Result<Option<OwnedFd>, Failure> {
         match (request.decode()?, request.tid()) {
             (taskmaster::Request::Ready, _) => {}
-            (taskmaster::Request::Relay, _) => {
-                let doing = "cannot start a process outside the transaction";
-                return Ok(Some(start_relay().map_err(Error::io(doing))?));
+            (taskmaster::Request::Relay, _) => return start_helper(taskmaster::RELAY).map(Some),
+            (taskmaster::Request::Mounter, _) => {
+                return start_helper(taskmaster::MOUNTER).map(Some);
             }
             (_, None) => return Err(Failure::mistake("this request needs a transaction")),
             (taskmaster::Request::Watch, Some(tid)) => {
@@ -174,14 +174,17 @@ fn start_disposal() -> io::Result<mpsc::SyncSender<(Instant, Vec<OwnedFd>)>> {
     Ok(sender)
 }
 
-/// The relay belongs to no transaction, and does not depend on this server.
-fn start_relay() -> io::Result<OwnedFd> {
-    let (ours, theirs) =
-        socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
-    let mut command = Command::new("/proc/self/exe");
-    let mut relay = command.arg0("txn").args(["node", taskmaster::RELAY]).stdin(theirs).spawn()?;
-    thread::Builder::new().spawn(move || relay.wait())?;
-    Ok(ours)
+/// It belongs to no transaction, and does not depend on this server.
+fn start_helper(name: &str) -> Result<OwnedFd, Failure> {
+    let start = || {
+        let (ours, theirs) =
+            socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+        let mut command = Command::new("/proc/self/exe");
+        let mut helper = command.arg0("txn").args(["node", name]).stdin(theirs).spawn()?;
+        thread::Builder::new().spawn(move || helper.wait())?;
+        io::Result::Ok(ours)
+    };
+    Ok(start().map_err(Error::io("cannot start a process outside the transaction"))?)
 }
 
 fn log(failure: &Failure) {

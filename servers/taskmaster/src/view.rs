@@ -23,7 +23,7 @@ use rustix::process::{chroot, fchdir, getegid, geteuid};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 
 use crate::volumes::{Content, Layer, Plan};
-use crate::{denial, overlay};
+use crate::{denial, overlay, scaffold};
 
 /// The private mount namespace that this process has entered.
 pub struct Namespace {
@@ -33,7 +33,7 @@ pub struct Namespace {
 /// File systems that are not yet visible anywhere.
 pub struct Views<'a> {
     plan: &'a Plan,
-    roots: Vec<OwnedFd>,
+    pub(crate) roots: Vec<OwnedFd>,
     /// Then each root is that of one volume. Otherwise it is that of a FUSE channel.
     are_overlays: bool,
 }
@@ -150,6 +150,10 @@ impl Views<'_> {
     pub fn show(self) -> Result<Vec<OwnedFd>> {
         let directory = self.directory_to_enter()?;
         let trees = self.take_trees()?;
+        if let Some(point) = &self.plan.lent {
+            let doing = format!("cannot make a place for {}", show_path(point));
+            scaffold::make_way(point, &self.plan.home).map_err(Error::io(doing))?;
+        }
         for (layer, tree) in self.plan.layers.iter().zip(trees) {
             lay(layer, &tree).map_err(cannot_mount(layer))?;
         }
@@ -225,12 +229,7 @@ impl Views<'_> {
 }
 
 fn lay(layer: &Layer, tree: &OwnedFd) -> Result<(), Errno> {
-    attach(tree, &layer.path)?;
-    if layer.path == Path::new("/") {
-        // Paths start at the process's root, and never cross a mount that lies on that.
-        fchdir(tree)?;
-        chroot(".")?;
-    }
+    attach_and_enter(tree, &layer.path)?;
     match layer.content {
         Content::View { flags, .. } | Content::State { flags } if !flags.is_empty() => {
             mount_remount(&layer.path, flags | MountFlags::BIND, "")
@@ -247,6 +246,12 @@ fn lay(layer: &Layer, tree: &OwnedFd) -> Result<(), Errno> {
 
 pub(crate) fn attach(tree: &OwnedFd, path: &Path) -> Result<(), Errno> {
     move_mount(tree, "", CWD, path, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)
+}
+
+/// Paths start at the process's root, and never cross a mount that lies on that. So one there becomes the root.
+pub(crate) fn attach_and_enter(tree: &OwnedFd, path: &Path) -> Result<(), Errno> {
+    attach(tree, path)?;
+    if path == Path::new("/") { fchdir(tree).and_then(|()| chroot(".")) } else { Ok(()) }
 }
 
 fn cannot_mount(layer: &Layer) -> impl FnOnce(Errno) -> Error {

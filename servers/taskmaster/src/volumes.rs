@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use libtx::mounts::{Mount, OVERLAY_TYPE};
@@ -35,6 +35,8 @@ pub struct Plan {
     /// Each has a slot, and a channel after those. One that is `None` is the parent's in that slot.
     pub(crate) remotes: Vec<(usize, Option<Remote>)>,
     pub(crate) home: PathBuf,
+    /// Where the only remote volume is shown, if that is [lent](Self::add_lent).
+    pub(crate) lent: Option<PathBuf>,
 }
 
 #[derive(Debug)]
@@ -133,7 +135,25 @@ impl Plan {
             "cannot show a volume of {} at {shown}, which must be a directory",
             remote.peer
         );
-        let point = fs::canonicalize(point.join("")).map_err(Error::io(doing))?;
+        self.add_remote_at(remote, fs::canonicalize(point.join("")).map_err(Error::io(doing))?)
+    }
+
+    /// Shows `remote` at the path that it has on its own machine, which need not exist on this one.
+    pub fn add_lent(&mut self, remote: Remote) -> Result<()> {
+        let path = Path::new(&remote.directory);
+        let resolve =
+            |start: &Path| Some(start.canonicalize().ok()?.join(path.strip_prefix(start).ok()?));
+        let point = path
+            .ancestors()
+            .find_map(resolve)
+            .ok_or_else(|| mistake("the path is not absolute".into()))?;
+        let point = PathBuf::from_iter(&point);
+        self.lent = Some(point.clone());
+        self.add_remote_at(remote, point)
+    }
+
+    fn add_remote_at(&mut self, remote: Remote, point: PathBuf) -> Result<()> {
+        let shown = show_path(&point);
         let volumes = self.volumes.iter().map(|volume| Path::new(&volume.path));
         let needed =
             Vec::from_iter(volumes.chain(SYSTEM_DIRECTORIES.map(Path::new)).chain([&*self.home]));
@@ -249,7 +269,8 @@ impl Plan {
 
         let mounts: HashMap<u64, &Mount> = mounts.iter().map(|mount| (mount.id, mount)).collect();
         let (layers, volumes, remotes) = Default::default();
-        let mut plan = Self { layers, volumes, channel_count: 0, remotes, home: home.clone() };
+        let mut plan =
+            Self { layers, volumes, channel_count: 0, remotes, home: home.clone(), lent: None };
         let mut enclosing: Vec<(&Path, Region)> = Vec::new();
         for (path, reason) in reasons {
             enclosing.retain(|(above, _)| path.starts_with(above));
@@ -301,19 +322,20 @@ impl Plan {
     }
 }
 
-/// Has the file server serve `channels`, which were mounted for a plan that has `remotes`.
+/// Has the file server serve `channels`, which were mounted for a plan that has `remotes`. A `line` leads to
+/// the one that is lent.
 pub fn attach(
     connection: &Connection,
     tid: Tid,
     attachment: Attachment,
     remotes: &[(usize, Option<Remote>)],
-    channels: &[OwnedFd],
+    (channels, line): (&[OwnedFd], Option<BorrowedFd>),
 ) -> Result<()> {
     let (local, remote) = channels.split_at(channels.len().saturating_sub(remotes.len()));
     files::attach(connection, tid, attachment, &Vec::from_iter(local.iter().map(AsFd::as_fd)))?;
     let mut relays = remotes.iter().zip(remote);
     relays.try_for_each(|(it, channel)| {
-        files::relay(connection, tid, it.clone(), None, channel.as_fd())
+        files::relay(connection, tid, it.clone(), None, (channel.as_fd(), line))
     })
 }
 

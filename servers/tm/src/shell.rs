@@ -135,16 +135,16 @@ impl Shell {
             (Ok(tm::Request::Doom { failure }), Some(tid), _) => {
                 Input::Doom { call, tid, failure: bounded(failure) }
             }
-            (Ok(tm::Request::Parent), Some(tid), _) => {
-                request.respond(Ok(state.machine.parent_of(tid)));
+            (Ok(tm::Request::Lineage { tid }), ..) => {
+                request.respond(state.machine.lineage(tid));
                 return Ok(());
             }
-            (Ok(tm::Request::Doom { .. } | tm::Request::Parent), None, _) => {
+            (Ok(tm::Request::Doom { .. }), None, _) => {
                 return refuse(request, Failure::mistake("this request needs a transaction"));
             }
             (Ok(tm::Request::Outcome { tid }), ..) => Input::Outcome { call, tid },
             (Ok(tm::Request::Settle), ..) => Input::Settle { call },
-            (Ok(tm::Request::Begin { label, parent }), ..) => {
+            (Ok(tm::Request::Begin { label, parent, terms }), ..) => {
                 let allowed = check_room(state, pid, &label).and_then(|()| {
                     parent.map_or(Ok(()), |parent| state.machine.check_parent(parent))
                 });
@@ -155,7 +155,7 @@ impl Shell {
                 state.begun += 1;
                 self.step(
                     state,
-                    Input::Begin { tid, parent, owner: from, pid, label, now: now() },
+                    Input::Begin { tid, parent, owner: from, pid, label, terms, now: now() },
                 )?;
                 request.respond(Ok(tid));
                 return Ok(());

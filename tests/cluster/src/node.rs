@@ -114,6 +114,7 @@ impl Node {
             owner: OWNER,
             pid: 1,
             label: String::new(),
+            terms: Default::default(),
             now: UNIX_EPOCH,
         };
         self.events.push_back(Event::Tm(begin));

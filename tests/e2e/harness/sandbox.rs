@@ -141,6 +141,23 @@ impl Sandbox {
         env::var_os("TXN_TEST_PROGRAM").map_or(env!("CARGO_BIN_EXE_txn").into(), PathBuf::from)
     }
 
+    /// Something that `tests/run` has put beside the program.
+    pub fn staged(name: &str) -> String {
+        let path = Self::program().with_file_name(name);
+        assert!(path.exists(), "{} is missing: run the tests with tests/run", path.display());
+        path.display().to_string()
+    }
+
+    /// Has the node keep each of `servers` running from its next start. Each is a name and a command.
+    pub fn configure(&self, servers: &[(&str, &[&str])]) {
+        let entry = |(name, command): &(&str, &[&str])| {
+            format!("[[server]]\nname = {name:?}\ncommand = {command:?}\n")
+        };
+        libtx::durable::make_private(&self.path("state")).unwrap();
+        fs::write(self.path("state/node.toml"), String::from_iter(servers.iter().map(entry)))
+            .unwrap();
+    }
+
     /// Sets a variable for all later commands, and so for a node that they start.
     pub fn set(&mut self, name: &'static str, value: impl AsRef<OsStr>) {
         self.variables.push((name, value.as_ref().into()));

@@ -16,7 +16,7 @@ use std::ops::Deref;
 use crate::harness::{Sandbox, wait_until};
 
 /// A node that listens, and runs its peers' commands.
-struct Host {
+pub struct Host {
     sandbox: Sandbox,
     volume: String,
     address: String,
@@ -31,11 +31,11 @@ impl Deref for Host {
 }
 
 impl Host {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self::in_sandbox(Sandbox::new())
     }
 
-    fn in_sandbox(sandbox: Sandbox) -> Self {
+    pub fn in_sandbox(sandbox: Sandbox) -> Self {
         let said = sandbox.txn(&["listen", "127.0.0.1:0", "--allow-exec"]).exits(0).stderr;
         let address = said.trim().rsplit(' ').next().unwrap().into();
         Self { volume: sandbox.path("volume").display().to_string(), address, sandbox }
@@ -46,7 +46,7 @@ impl Host {
     }
 
     /// One that `caller` knows as `name`.
-    fn of(caller: &Sandbox, name: &str) -> Self {
+    pub fn of(caller: &Sandbox, name: &str) -> Self {
         let host = Self::new();
         host.pair_with(caller, name);
         host
@@ -56,7 +56,7 @@ impl Host {
         self.txn(&["peer", "invite"]).ok().trim().into()
     }
 
-    fn pair_with(&self, caller: &Sandbox, name: &str) {
+    pub fn pair_with(&self, caller: &Sandbox, name: &str) {
         caller.txn(&["peer", "add", name, &self.ticket()]).ok();
     }
 

@@ -35,6 +35,7 @@ mod as_root {
                 "systemctl is-enabled txn-recover; systemctl --global is-enabled txn-recover";
             assert_eq!(machine.sh(enabled), "enabled\nenabled\n");
             machine.sh("man -w txn txsh txn-run; [ ! -e ~/.local/state/txn ]
+                        ls -L /usr/lib/libtx.so /usr/include/tx.h /usr/lib/pkgconfig/libtx.pc
                         apparmor_parser --skip-kernel-load --skip-cache /etc/apparmor.d");
             assert_works(&machine);
 

@@ -27,6 +27,9 @@ pub fn run() -> Result<u8> {
     let line = io::stdin().as_fd().try_clone_to_owned().map_err(cannot_run)?;
     let mut buffer = vec![0; MAX_LINE_BYTES];
     let Some(assignment) = receive(&line, &mut buffer) else { return Ok(0) };
+    if matches!(assignment, Assignment::Workshop) {
+        return crate::make::workshop::run(line).map(|()| 0);
+    }
     let Some(order) = receive(&line, &mut buffer) else { return Ok(0) };
     let end =
         Running::start(assignment, order).and_then(|running| running.follow(&line, &mut buffer));
@@ -57,8 +60,7 @@ impl Running {
             let streams =
                 dup2_stdin(&input.0).and(dup2_stdout(&output.1)).and(dup2_stderr(&error.1));
             match streams.map_err(cannot_run).and_then(|()| obey(assignment, order)) {
-                Ok(Verdict::Exit(code)) => code,
-                Ok(Verdict::Die(signal)) => process::die_of(signal),
+                Ok(verdict) => verdict.carry_out(),
                 Err(error) => {
                     send(&report, &Failure::from(explain::explain(error)));
                     exit::RUN_FAILED
@@ -178,7 +180,7 @@ fn transact(parent: Tid, volume: OsString, directory: OsString, order: Command) 
         ..Options::for_command(order.command)?
     };
     let mut job = Job::new(options, support::node()?, Some(parent), None)?;
-    job.updates = vec![("PWD", directory.clone().into())];
+    job.environment.update("PWD", &directory);
     job.branch_directory = Some(directory.into());
     job.run(libtx::mounts::own()?)
 }

@@ -8,23 +8,21 @@ pub mod inquiry;
 mod stand_in;
 
 use std::ffi::OsString;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 use std::{env, io, path, thread};
 
 use libtx::services::cm::{self, Coverage};
 use libtx::{Error, Failure, Result, Transaction, socket, wire};
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use self::stand_in::Remote;
-use super::attempt::{Verdict, label};
+use super::attempt::Verdict;
 use super::options::CommitOn;
 use super::supervise::End;
 use super::{Job, Options};
+use crate::support::datagrams::{receive, send, wait_for_any};
 use crate::support::{exit, fitness, process, progress};
 
 const CHUNK_BYTES: usize = 64 * 1024;
@@ -71,11 +69,7 @@ enum Stream {
 impl Job {
     pub fn attempt_on_peers(&self) -> Result<Verdict> {
         let (node, options) = (&self.node, &self.options);
-        let (connection, label) = (fitness::connect(node)?, label(&options.command));
-        let transaction = match self.parent {
-            Some(parent) => Transaction::begin_child(node, &connection, parent, &label)?,
-            None => Transaction::begin(node, &connection, &label)?,
-        };
+        let transaction = self.begin(&fitness::connect(node)?)?;
         let remotes = start(&transaction, options)?;
         process::hold_signals()?;
         let commits = |end: &End| match *end {
@@ -134,34 +128,4 @@ fn start<'a>(transaction: &Transaction, options: &'a Options) -> Result<Vec<Remo
     // If a line is broken, the next read says so.
     remotes.iter().for_each(|remote| socket::send(remote.line.as_fd(), &order, &[]).unwrap_or(()));
     Ok(remotes)
-}
-
-/// Says for each of `sources` whether it is ready.
-fn wait_for_any<'a>(
-    sources: impl IntoIterator<Item = (BorrowedFd<'a>, PollFlags)>,
-    patience: PollTimeout,
-) -> Result<Vec<bool>> {
-    let mut sources = Vec::from_iter(sources.into_iter().map(|(fd, flags)| PollFd::new(fd, flags)));
-    match poll(&mut sources, patience) {
-        Ok(_) | Err(Errno::EINTR) => Ok(sources.iter().map(|it| it.any() != Some(false)).collect()),
-        Err(errno) => Err(Error::io("cannot wait for the command")(errno)),
-    }
-}
-
-/// If the line is broken, the next read says so.
-fn send(line: &OwnedFd, message: &impl Serialize) {
-    socket::send(line.as_fd(), &wire::encode(message), &[]).ok();
-}
-
-/// `None` if the line is broken.
-fn receive<T: DeserializeOwned>(line: &OwnedFd, buffer: &mut [u8]) -> Option<T> {
-    loop {
-        match socket::receive(line.as_fd(), buffer) {
-            // The other side left messages unread. Those that it sent are still there.
-            Err(Errno::ECONNRESET) => {}
-            received => {
-                return wire::decode(&buffer[..received.ok().filter(|it| it.0 > 0)?.0]).ok();
-            }
-        }
-    }
 }

@@ -1,15 +1,14 @@
 //! What a program inherits from its caller, carried to a process that is not the caller's child.
 
-use std::convert::Infallible;
 use std::ffi::OsString;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 use std::{env, fs, io, mem, ptr};
 
 use libtx::text::show_path;
-use libtx::{Error, Failure, Result};
+use libtx::{Error, Failure, Result, bulk, socket, wire};
 use nix::errno::Errno;
 use rustix::fs::Mode;
 use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
@@ -28,16 +27,16 @@ const RESOURCES: [Resource; 9] = [
     Resource::Stack,
 ];
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Inheritance {
-    arguments: Vec<OsString>,
-    environment: Vec<(OsString, OsString)>,
-    directory: OsString,
+    pub arguments: Vec<OsString>,
+    pub environment: Vec<(OsString, OsString)>,
+    pub directory: OsString,
     umask: u32,
     /// Soft and hard, for each of [`RESOURCES`].
     limits: [(Option<u64>, Option<u64>); RESOURCES.len()],
     ignored_signals: Vec<i32>,
-    descriptor_numbers: Vec<RawFd>,
+    pub descriptor_numbers: Vec<RawFd>,
 }
 
 impl Inheritance {
@@ -68,22 +67,51 @@ impl Inheritance {
         Ok((inheritance, descriptors))
     }
 
-    /// Takes it on and executes this program. Any descriptor may have been replaced by the time
-    /// that this fails, so the process can then only say why and exit.
-    pub fn execute(&self, descriptors: Vec<OwnedFd>) -> Error {
-        let Err(error) = self.try_execute(descriptors);
-        error
+    /// Sends it, with its descriptors, for [`take_over`](Self::take_over).
+    pub fn hand_over(&self, line: &OwnedFd, descriptors: &[impl AsFd]) -> Result<()> {
+        let packed = bulk::pack(&wire::encode(self))?;
+        let descriptors = Vec::from_iter(descriptors.iter().map(AsFd::as_fd));
+        let send = |is_last: bool, batch: &[BorrowedFd]| {
+            socket::send(line.as_fd(), &wire::encode(&is_last), batch)
+        };
+        let sent =
+            descriptors.chunks(wire::MAX_DESCRIPTORS).try_for_each(|batch| send(false, batch));
+        sent.and_then(|()| send(true, &[packed.as_fd()]))
+            .map_err(Error::io("cannot hand the command over"))
     }
 
-    fn try_execute(&self, descriptors: Vec<OwnedFd>) -> Result<Infallible> {
+    pub fn take_over(line: &OwnedFd) -> Result<(Self, Vec<OwnedFd>)> {
+        let mut descriptors = Vec::new();
+        loop {
+            match super::receive(line)? {
+                (true, packed) => return Ok((wire::decode(&bulk::unpack(packed)?)?, descriptors)),
+                (false, batch) => descriptors.extend(batch),
+            }
+        }
+    }
+
+    /// Takes it on and executes this program, or returns why it could not.
+    pub fn execute(&self, descriptors: Vec<OwnedFd>) -> Error {
+        let remedy =
+            "it sees none of its caller's changes: run it from a directory that is committed";
+        if let Err(error) = self.take_on(descriptors, &format!("outside the transaction\n{remedy}"))
+        {
+            return error;
+        }
+        let mut command = Command::new(crate::support::program());
+        command.arg0("txn").args(&self.arguments).env_clear().envs(self.environment.clone());
+        Error::io("cannot run txn outside the transaction")(command.exec())
+    }
+
+    /// All but the arguments and the environment. Any descriptor may have been replaced by the time that this
+    /// fails, so the process can then only say why and exit. `place` says where the directory is missing.
+    pub fn take_on(&self, descriptors: Vec<OwnedFd>, place: &str) -> Result<()> {
         self.install(descriptors).map_err(Error::io("cannot pass on descriptors"))?;
         if let Err(error) = env::set_current_dir(&self.directory) {
-            return Err(Failure::mistake(format!(
-                "cannot enter {} outside the transaction: {error}\n\
-                 --top sees none of its caller's changes: run it from a directory that is committed",
-                show_path(Path::new(&self.directory))
-            ))
-            .into());
+            let directory = show_path(Path::new(&self.directory));
+            return Err(
+                Failure::mistake(format!("cannot enter {directory} ({error}) {place}")).into()
+            );
         }
         umask(Mode::from_bits_retain(self.umask));
         for (resource, (current, maximum)) in RESOURCES.into_iter().zip(self.limits) {
@@ -97,9 +125,7 @@ impl Inheritance {
             // SAFETY: neither action runs any code. It fails only for signals that are fixed.
             unsafe { libc::signal(signal, if ignored { libc::SIG_IGN } else { libc::SIG_DFL }) };
         }
-        let mut command = Command::new(crate::support::program());
-        command.arg0("txn").args(&self.arguments).env_clear().envs(self.environment.clone());
-        Err(Error::io("cannot run txn outside the transaction")(command.exec()))
+        Ok(())
     }
 
     fn install(&self, descriptors: Vec<OwnedFd>) -> io::Result<()> {

@@ -2,7 +2,7 @@
 //!
 //! A process cannot leave a user namespace, so the task master starts a *relay* outside, which runs
 //! `txn run` with what this process inherited. This process stays behind as a proxy: it passes on
-//! signals, and stops and ends as that run does. The run does not depend on it.
+//! signals, and stops and ends as that run does. The run does not depend on it, unless it is an early child.
 
 pub mod inheritance;
 pub mod relay;
@@ -12,7 +12,7 @@ use std::ffi::OsString;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use libtx::services::taskmaster;
-use libtx::{Connection, Error, Failure, Node, Result, bulk, socket, wire};
+use libtx::{Connection, Error, Failure, Node, Result, Tid, socket, wire};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use serde::de::DeserializeOwned;
@@ -24,12 +24,13 @@ use super::supervise;
 use crate::support::output::say;
 use crate::support::{exit, process};
 
+/// After the [`Inheritance`].
 #[derive(Serialize, Deserialize)]
 enum ToRelay {
-    /// With some of the descriptors, in the order in which the inheritance numbers them.
-    Descriptors,
-    /// With the [`Inheritance`] in a memory file.
-    Start,
+    /// With whether the job is to be killed if the proxy goes.
+    Start {
+        is_tethered: bool,
+    },
     Signal(i32),
 }
 
@@ -40,23 +41,38 @@ enum ToProxy {
     Killed(i32),
 }
 
-/// Runs this very command line outside all transactions.
-pub fn run(node: &Node, questioner: Option<&Questioner>) -> Result<u8> {
+/// Runs this very command line outside all transactions, perhaps as an early child of `caller`.
+pub(super) fn run_again(
+    node: &Node,
+    questioner: Option<&Questioner>,
+    caller: Option<Tid>,
+) -> Result<u8> {
     let terminal = questioner.map(|questioner| questioner.device().as_fd());
     let mut arguments: Vec<OsString> = env::args_os().skip(1).collect();
     let relayed = terminal.map(|device| format!("--relayed-terminal={}", device.as_raw_fd()));
-    arguments.splice(1..1, ["--relayed".into()].into_iter().chain(relayed.map(Into::into)));
-    let (inheritance, descriptors) = Inheritance::gather(arguments, terminal)?;
+    let early = caller.map(|caller| format!("--early-child-of={}", caller.to_token()));
+    arguments.splice(
+        1..1,
+        ["--relayed".into()].into_iter().chain(relayed).chain(early).map(OsString::from),
+    );
+    run(node, arguments, terminal, caller.is_some())
+}
 
+/// Runs `txn` with `arguments` outside all transactions. If it `is_tethered`, it lasts only as long as this
+/// process.
+pub fn run(
+    node: &Node,
+    arguments: Vec<OsString>,
+    terminal: Option<BorrowedFd>,
+    is_tethered: bool,
+) -> Result<u8> {
+    let (inheritance, descriptors) = Inheritance::gather(arguments, terminal)?;
     let connection = node.connect()?;
     let line = taskmaster::relay(&connection)?;
-    let cannot_send = || Error::io("cannot hand the command to the task master");
-    for batch in descriptors.chunks(wire::MAX_DESCRIPTORS) {
-        send(&line, &ToRelay::Descriptors, batch).map_err(cannot_send())?;
-    }
-    let packed = bulk::pack(&wire::encode(&inheritance))?;
+    inheritance.hand_over(&line, &descriptors)?;
     process::hold_signals()?;
-    send(&line, &ToRelay::Start, &[packed.as_fd()]).map_err(cannot_send())?;
+    send(&line, &ToRelay::Start { is_tethered })
+        .map_err(Error::io("cannot hand the command over"))?;
     stand_in(&line, &connection).or_else(|error| {
         say(&format!(
             "{error}\nthe independent transaction may yet commit: see `txn list` and `txn log`"
@@ -68,7 +84,7 @@ pub fn run(node: &Node, questioner: Option<&Questioner>) -> Result<u8> {
 fn stand_in(line: &OwnedFd, connection: &Connection) -> Result<u8> {
     let signals = supervise::all_signals()?;
     // If the relay has gone, the next read says so.
-    let forward = |signal| send(line, &ToRelay::Signal(signal), &[]).unwrap_or(());
+    let forward = |signal| send(line, &ToRelay::Signal(signal)).unwrap_or(());
     loop {
         let sources = [line.as_fd(), signals.as_fd()];
         let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
@@ -102,8 +118,8 @@ fn is_taskmaster(connection: &Connection, pid: u32) -> bool {
     processes.iter().any(|it| it.name == taskmaster::NAME && it.pid.cast_unsigned() == pid)
 }
 
-fn send(line: &OwnedFd, message: &impl Serialize, descriptors: &[BorrowedFd]) -> nix::Result<()> {
-    socket::send(line.as_fd(), &wire::encode(message), descriptors)
+fn send(line: &OwnedFd, message: &impl Serialize) -> nix::Result<()> {
+    socket::send(line.as_fd(), &wire::encode(message), &[])
 }
 
 fn receive<T: DeserializeOwned>(line: &OwnedFd) -> Result<(T, Vec<OwnedFd>)> {

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
 use libc::{SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTIN, SIGTTOU, SIGWINCH};
-use libtx::{Error, Result, bulk, wire};
+use libtx::{Error, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::process::{self as os, Pid, WaitOptions};
 
@@ -19,13 +19,8 @@ pub fn run() -> Result<u8> {
     inheritance::close_all_but_standard().map_err(cannot_relay)?;
     os::setsid().map_err(cannot_relay)?;
     let line = io::stdin().as_fd().try_clone_to_owned().map_err(cannot_relay)?;
-    let mut descriptors = Vec::new();
-    let inheritance: Inheritance = loop {
-        match receive(&line)? {
-            (ToRelay::Start, packed) => break wire::decode(&bulk::unpack(packed)?)?,
-            (_, batch) => descriptors.extend(batch),
-        }
-    };
+    let (inheritance, descriptors) = Inheritance::take_over(&line)?;
+    let is_tethered = matches!(receive(&line)?.0, ToRelay::Start { is_tethered: true });
     let (job, _) = process::fork(|unused| {
         drop(unused);
         os::setpgid(None, None).ok();
@@ -34,10 +29,10 @@ pub fn run() -> Result<u8> {
     // One of the two calls succeeds, and the group exists before either process goes on.
     os::setpgid(Some(job), Some(job)).ok();
     process::hold_signals()?;
-    follow(job, line).map(|()| 0)
+    follow(job, line, is_tethered).map(|()| 0)
 }
 
-fn follow(job: Pid, line: OwnedFd) -> Result<()> {
+fn follow(job: Pid, line: OwnedFd, is_tethered: bool) -> Result<()> {
     let (signals, leader) = (supervise::all_signals()?, job.as_raw_nonzero().get());
     let options = WaitOptions::NOHANG | WaitOptions::UNTRACED;
     loop {
@@ -47,7 +42,7 @@ fn follow(job: Pid, line: OwnedFd) -> Result<()> {
             let end = exited.or(status.terminating_signal().map(ToProxy::Killed));
             let stop = status.stopping_signal().map(ToProxy::Stopped);
             // If the proxy has gone, the next read says so.
-            end.iter().chain(&stop).for_each(|news| send(&line, news, &[]).unwrap_or(()));
+            end.iter().chain(&stop).for_each(|news| send(&line, news).unwrap_or(()));
             if end.is_some() {
                 return Ok(());
             }
@@ -70,7 +65,10 @@ fn follow(job: Pid, line: OwnedFd) -> Result<()> {
                 process::send(-leader, signal);
             }
             Ok((ToRelay::Signal(signal), _)) => process::send(leader, signal),
-            _ => return outlive_proxy(job),
+            _ => {
+                is_tethered.then(|| process::send(-leader, libc::SIGKILL));
+                return outlive_proxy(job);
+            }
         }
     }
 }

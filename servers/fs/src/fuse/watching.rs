@@ -68,7 +68,7 @@ impl Session {
     }
 
     /// A call that waits for a lock holds up the notices for names in its directory, and only those.
-    fn expire(&self, stale: impl IntoIterator<Item = Stale>) {
+    pub fn expire(&self, stale: impl IntoIterator<Item = Stale>) {
         let mut by_directory = BTreeMap::<_, Vec<_>>::new();
         for stale in stale {
             let directory = if let Stale::Expired(id, _) = stale { Some(id) } else { None };

@@ -50,6 +50,8 @@ struct Table {
     last_seat: Seat,
     hasher: RandomState,
     parents: HashMap<Tid, Tid>,
+    /// Of early children, whose locks are their own.
+    callers: HashMap<Tid, Tid>,
     waits: Vec<Wait>,
     epoch: Epoch,
 }
@@ -118,6 +120,10 @@ impl Locks {
         self.table.lock().parents.insert(child, parent);
     }
 
+    pub fn note_caller(&self, early_child: Tid, caller: Tid) {
+        self.table.lock().callers.insert(early_child, caller);
+    }
+
     pub fn release(&self, tid: Tid) {
         self.replace(tid, Vec::new());
     }
@@ -126,6 +132,7 @@ impl Locks {
     pub fn replace(&self, tid: Tid, locks: Vec<(Key, Mode)>) {
         let mut table = self.table.lock();
         table.parents.remove(&tid);
+        table.callers.remove(&tid);
         table.revoke(tid, |held| &mut held.files);
         table.revoke(tid, |held| &mut held.turns);
         locks.into_iter().for_each(|(key, mode)| table.grant(tid, &key, mode));
@@ -253,7 +260,8 @@ impl Table {
         let mut reached = vec![first];
         let mut next = 0;
         while let Some(&from) = reached.get(next) {
-            let children = self.parents.iter().map(|(&child, &parent)| (parent, child));
+            let children = self.parents.iter().chain(&self.callers);
+            let children = children.map(|(&child, &parent)| (parent, child));
             for (waiter, holder) in
                 self.waits.iter().map(|wait| (wait.waiter, wait.holder)).chain(children)
             {

@@ -1,5 +1,6 @@
 //! The `fs` service: its requests and its recovery.
 
+mod apart;
 mod remote;
 #[cfg(test)]
 mod simulation;
@@ -195,9 +196,11 @@ impl Service for Server {
                 }));
             }
             Ok(Ask::Relay { slot, remote, mount_point }) => {
-                let device = only(request.take_descriptors());
+                let mut descriptors = request.take_descriptors();
+                let line = (descriptors.len() > 1).then(|| descriptors.remove(1));
+                let device = only(descriptors);
                 request.respond(
-                    tid.and_then(|tid| self.relay(tid, slot, remote, mount_point, device?)),
+                    tid.and_then(|tid| self.relay(tid, slot, remote, mount_point, (device?, line))),
                 );
             }
             Ok(Ask::Admit { visit, is_trusted, mount }) => {
@@ -259,6 +262,11 @@ impl Service for Server {
             }
             Ok(Ask::Collect(collection)) => request.respond(history.collect(collection)),
             Ok(Ask::Progress { tid }) => request.respond(Ok(self.shared.progress.read(tid))),
+            Ok(Ask::KeepApart { caller }) => {
+                request.respond(tid.and_then(|tid| self.keep_apart(tid, caller)))
+            }
+            Ok(Ask::CheckApart) => request.respond(tid.and_then(|tid| self.check_apart(tid))),
+            Ok(Ask::Refresh { tid }) => request.respond(self.refresh(tid)),
             Ok(Ask::Counters) => request.respond(Ok(self.counters())),
             Err(failure) => request.fail(failure),
         }

@@ -22,7 +22,7 @@ impl Server {
         slot: usize,
         remote: Option<Remote>,
         mount_point: Option<OsString>,
-        device: OwnedFd,
+        (device, line): (OwnedFd, Option<OwnedFd>),
     ) -> Result<(), Failure> {
         let terms = self.get(tid).and_then(|transaction| transaction.lock().terms().cloned());
         let (session, terms) = self.serving(tid).zip(terms).ok_or_else(|| ended(tid))?;
@@ -37,7 +37,7 @@ impl Server {
         mount_point.map(|path| self.take_mount_point(tid, None, path.into())).transpose()?;
         let ids = terms.mapped_ids.or((uid != 0).then_some((uid, gid)));
         let visit = Visit { ids, lock_wait: terms.lock_wait, undoable: terms.undoable, is_mount };
-        session.relay(device, (slot, remote), visit)
+        session.relay((device, line), (slot, remote), visit)
     }
 
     /// Serves the first volume of `tid` on `line`. For a `mount`, that is attached first.

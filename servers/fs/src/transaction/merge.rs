@@ -59,7 +59,7 @@ impl Transaction {
     /// A serializable parent can act on what its child read, even though the child has aborted.
     pub(super) fn bequeath_reads(&self, closed: &Closed) {
         let inherit = |view: &mut View| {
-            if view.is_serializable() {
+            if view.tracks_reads() {
                 view.inherit_sightings(closed);
             }
         };

@@ -1,6 +1,7 @@
 //! The server's part in one transaction, from its first request to its end.
 
 mod adoption;
+mod apart;
 mod merge;
 mod overlaid;
 mod record;
@@ -36,6 +37,7 @@ pub struct Transaction {
     stage: Stage,
     /// The view that this one's lies over.
     parent: Option<Arc<Session>>,
+    callers: Vec<Arc<Session>>,
     /// Its work has been stored as open, and keeps its locks.
     stays_open: bool,
     /// Its turn among the commits of other nodes.
@@ -80,6 +82,7 @@ impl Transaction {
             work: Work::new(shared.state.clone(), tid),
             stage: Stage::Idle,
             parent: None,
+            callers: Vec::new(),
             stays_open: false,
             turn: None,
         }
@@ -205,6 +208,7 @@ impl Transaction {
                 Err(changed_since(&path, "was opened to be locked and read"))
             })
         });
+        let checked = self.check_apart(session).and(checked);
         let checked = checked.and_then(|()| session.enter(View::recall_loans).unwrap_or(Ok(())));
         let closed = session.close().expect("it was being served");
         checked.and(session.doomed().map_or(Ok(closed), Err))

@@ -8,6 +8,7 @@ mod absorb;
 mod access;
 pub mod acl;
 mod advisory;
+mod apart;
 mod attributes;
 mod base;
 mod claims;
@@ -37,6 +38,7 @@ use libtx::services::fs::{self, Attachment};
 use libtx::{Failure, Tid};
 
 pub use absorb::Stale;
+pub use apart::Footprint;
 pub use attributes::{NewTime, SetAttributes};
 pub use base::SharedView;
 pub use lent::Ticket;
@@ -136,7 +138,8 @@ pub struct View {
     streak: streak::Streak,
     /// The open files that may be [mapped] outside.
     shared_files: HashMap<NodeId, mapped::Served>,
-    /// If it is serializable: a digest of each directory as it was first listed.
+    is_serializable: bool,
+    /// If it is serializable or [apart]: a digest of each directory as it was first listed.
     listed: Option<HashMap<NodeId, u64>>,
     /// It is [a view that outlives its commits](following), and has writes to these files.
     follows: bool,
@@ -222,6 +225,7 @@ impl View {
             outrun: None,
             streak: streak::Streak::default(),
             shared_files: HashMap::new(),
+            is_serializable: false,
             listed: None,
             follows: false,
             pending: HashSet::new(),
@@ -245,6 +249,7 @@ impl View {
         let mut view = Self::empty(work, above.shared.clone(), above.volumes.clone());
         view.family = if is_running { above.family } else { tid };
         view.listed = above.listed.as_ref().map(|_| HashMap::new());
+        view.is_serializable = above.is_serializable;
         view.outer_paths = above.paths();
         drop(guard);
         view.parent = Some(parent.clone());
@@ -306,7 +311,8 @@ impl View {
         self.mapped_ids = wanted.mapped_ids;
         self.is_self_contained = wanted.self_contained;
         if wanted.serializable {
-            self.listed.get_or_insert_default();
+            self.is_serializable = true;
+            self.note_listings();
         }
         Ok(())
     }

@@ -9,6 +9,10 @@ use crate::disk::{Kind, Listed, Stat};
 
 impl View {
     pub fn is_serializable(&self) -> bool {
+        self.is_serializable
+    }
+
+    pub fn tracks_reads(&self) -> bool {
         self.listed.is_some()
     }
 

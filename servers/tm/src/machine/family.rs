@@ -4,16 +4,20 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::{iter, mem};
 
-use libtx::services::tm::MAX_DEPTH;
+use libtx::services::fs;
+use libtx::services::tm::{Ancestor, MAX_DEPTH, Stamp};
 use libtx::{Class, Failure, Tid};
 
 use super::transaction::Transaction;
 use super::{Action, Machine};
 
 /// One transaction's ties.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Family {
     pub parent: Option<Tid>,
+    pub stamp: Stamp,
+    /// Its abort is still to abort its parent.
+    is_vital: bool,
     /// Those that have no outcome yet.
     pub children: BTreeSet<Tid>,
     /// Servers that have promoted, and that the parent has yet to hear of.
@@ -23,8 +27,9 @@ pub struct Family {
 }
 
 impl Family {
-    pub fn under(parent: Option<Tid>) -> Self {
-        Self { parent, ..Self::default() }
+    pub fn new(parent: Option<Tid>, stamp: Stamp, is_vital: bool) -> Self {
+        let (children, bequests, merged) = Default::default();
+        Self { parent, stamp, is_vital, children, bequests, merged }
     }
 
     pub fn promoted(&mut self, service: &str, class: Class) {
@@ -49,8 +54,19 @@ impl Machine {
         Ok(())
     }
 
-    pub fn parent_of(&self, tid: Tid) -> Option<Tid> {
+    fn parent_of(&self, tid: Tid) -> Option<Tid> {
         self.transactions.get(&tid)?.family.parent
+    }
+
+    /// Outermost first.
+    pub fn lineage(&self, tid: Tid) -> Result<Vec<Ancestor>, Failure> {
+        let ancestor = |tid| {
+            let ended = || Failure::fault(format!("transaction {tid} has ended"));
+            let it = self.transactions.get(&tid).ok_or_else(ended)?;
+            Ok(Ancestor { tid, stamp: it.family.stamp, uses_files: it.uses(fs::NAME) })
+        };
+        let tids = Vec::from_iter(iter::successors(Some(tid), |&tid| self.parent_of(tid)));
+        tids.into_iter().rev().map(ancestor).collect()
     }
 
     /// Siblings take turns, so that every server merges them in the same order.
@@ -96,15 +112,25 @@ impl Machine {
         let Some(parent_tid) = child.family.parent else { return };
         let bequests = mem::take(&mut child.family.bequests);
         let torn = child.has_aborted() && mem::take(&mut child.family.merged);
-        let cause = child.failure().filter(|_| torn).cloned();
+        let is_fatal = child.has_aborted() && mem::take(&mut child.family.is_vital);
+        let cause = match child.failure() {
+            Some(cause) if torn => {
+                Some(cause.after(format_args!(
+                    "nested transaction {tid} passed on only part of its work"
+                )))
+            }
+            _ if !is_fatal => None,
+            cause => Some(cause.unwrap_or(&Failure::fault("it was aborted")).after(format_args!(
+                "not committed, since a vital child has failed: {}",
+                child.label()
+            ))),
+        };
         let Some(parent) = self.transactions.get_mut(&parent_tid) else { return };
         for (service, class) in bequests {
             parent.join(service, class);
         }
         if let Some(cause) = cause {
-            let message =
-                format!("nested transaction {tid} passed on only part of its work: {cause}");
-            parent.abort(Some(Failure { kind: cause.kind, ..Failure::fault(message) }), actions);
+            parent.abort(Some(cause), actions);
             due.push_back(parent_tid);
         }
         if has_outcome && parent.family.children.remove(&tid) {

@@ -11,10 +11,11 @@ mod transaction;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::SystemTime;
 
-use libtx::services::tm::{Summary, Superior};
+use libtx::services::tm::{Stamp, Summary, Superior, Terms};
 use libtx::wire::{Notice, Order, Report};
 use libtx::{Endpoint, Failure, Outcome, Tid, Vote};
 
+use self::family::Family;
 use self::transaction::Transaction;
 use crate::record::CommitRecord;
 
@@ -31,6 +32,7 @@ pub enum Input {
         owner: Endpoint,
         pid: i32,
         label: String,
+        terms: Terms,
         now: SystemTime,
     },
     Commit {
@@ -188,8 +190,10 @@ impl Machine {
 
     fn take(&mut self, input: Input, actions: &mut Vec<Action>) {
         match input {
-            Input::Begin { tid, parent, owner, pid, label, now } => {
-                let transaction = Transaction::begin(tid, parent, owner, pid, label, now);
+            Input::Begin { tid, parent, owner, pid, label, terms, now } => {
+                let stamp = terms.stamp.unwrap_or(Stamp { time: now, origin: tid });
+                let family = Family::new(parent, stamp, terms.is_vital);
+                let transaction = Transaction::begin(tid, family, owner, pid, label, now);
                 self.transactions.insert(tid, transaction);
                 if let Some(parent) = parent {
                     self.update(parent, actions, |it, _| it.family.children.extend([tid]));

@@ -75,10 +75,10 @@ struct Asked {
 }
 
 impl Session {
-    /// Shows `remote` on `device` until the view is closed.
+    /// Shows `remote` on `device` until the view is closed. Without a `line`, this asks for one.
     pub fn relay(
         self: &Arc<Self>,
-        device: OwnedFd,
+        (device, line): (OwnedFd, Option<OwnedFd>),
         (slot, remote): (usize, Remote),
         visit: Visit,
     ) -> Result<(), Failure> {
@@ -88,7 +88,10 @@ impl Session {
         }
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
         let bell = bell.map_err(Error::io("cannot serve a remote volume"))?;
-        let (line, directory) = self.shared.peers.visit(self.tid, &remote, &visit)?;
+        let (line, directory) = match line {
+            Some(line) => (line, remote.directory.clone()),
+            None => self.shared.peers.visit(self.tid, &remote, &visit)?,
+        };
         let (sending, mut state, released, notifier) = <(_, Mutex<State>, _, _)>::default();
         // A mount has no transaction that a late failure could doom.
         state.get_mut().shortcuts.are_closed = visit.is_mount;

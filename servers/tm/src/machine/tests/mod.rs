@@ -36,6 +36,7 @@ impl Story {
             owner: OWNER,
             pid: 9,
             label,
+            terms: Default::default(),
             now: UNIX_EPOCH,
         });
         for &(service, class) in servers {

@@ -9,7 +9,15 @@ fn tid(index: usize) -> Tid {
 }
 
 fn begin(tid: Tid, parent: Option<Tid>) -> Input {
-    Input::Begin { tid, parent, owner: OWNER, pid: 9, label: String::new(), now: UNIX_EPOCH }
+    Input::Begin {
+        tid,
+        parent,
+        owner: OWNER,
+        pid: 9,
+        label: String::new(),
+        terms: Default::default(),
+        now: UNIX_EPOCH,
+    }
 }
 
 #[test]
@@ -46,5 +54,23 @@ fn a_refusal_aborts_the_parent_only_if_a_server_has_promoted() {
         assert!(answer("b").contains(&reply(Outcome::Aborted(Some(no.clone())))));
         let expected = if refuser == "a" { State::Running } else { State::Aborting };
         assert_eq!(story.state(), Some(expected));
+    }
+}
+
+#[test]
+fn a_parent_commits_only_if_its_vital_child_has() {
+    let ends = [
+        (Some(Input::Commit { call: Call(8), tid: tid(1), from: OWNER }), true),
+        (Some(Input::Abort { call: Call(8), tid: tid(1), from: OWNER, failure: None }), false),
+        (Some(Input::Report(Report::OwnerGone { tid: tid(1) })), false),
+        (None, false),
+    ];
+    for (end, commits) in ends {
+        let (mut story, mut vital) = (Story::begin(&[]), begin(tid(1), Some(TID)));
+        let Input::Begin { terms, .. } = &mut vital else { unreachable!() };
+        terms.is_vital = true;
+        story.step(vital);
+        end.map(|end| story.step(end));
+        assert_eq!(story.step(COMMIT).contains(&reply(Outcome::Committed)), commits);
     }
 }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::time::SystemTime;
 
-use libtx::services::tm::{State, Summary, Superior};
+use libtx::services::tm::{Stamp, State, Summary, Superior};
 use libtx::wire::{Answer, Notice, Order};
 use libtx::{Class, Endpoint, Failure, Outcome, Tid, Vote};
 
@@ -73,7 +73,7 @@ enum Owner {
 impl Transaction {
     pub fn begin(
         tid: Tid,
-        parent: Option<Tid>,
+        family: Family,
         endpoint: Endpoint,
         pid: i32,
         label: String,
@@ -81,7 +81,7 @@ impl Transaction {
     ) -> Self {
         Self {
             tid,
-            family: Family::under(parent),
+            family,
             label,
             began: now,
             phase: Phase::Running,
@@ -109,7 +109,7 @@ impl Transaction {
         };
         Self {
             tid,
-            family: Family::under(None),
+            family: Family::new(None, Stamp { time: record.began, origin: tid }, false),
             label: record.label,
             began: record.began,
             phase: if is_branch { Phase::InDoubt } else { Phase::Committing },
@@ -140,6 +140,14 @@ impl Transaction {
 
     pub fn failure(&self) -> Option<&Failure> {
         self.failure.as_ref()
+    }
+
+    pub fn label(&self) -> &str {
+        &self.label
+    }
+
+    pub fn uses(&self, service: &str) -> bool {
+        self.participants.contains_key(service)
     }
 
     pub fn may_abort(&self) -> bool {
@@ -188,6 +196,7 @@ impl Transaction {
             state,
             label,
             began,
+            stamp: self.family.stamp,
             owner_pid,
             participants,
             writers,

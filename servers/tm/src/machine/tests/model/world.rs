@@ -103,6 +103,7 @@ impl World {
                 owner: OWNER,
                 pid: 1,
                 label,
+                terms: Default::default(),
                 now: UNIX_EPOCH,
             });
             used.iter().for_each(|&server| world.join(it, server));

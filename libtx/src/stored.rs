@@ -1,14 +1,15 @@
-//! The server's files. Each is a 32-bit version, a CRC-32C of the rest, and a postcard value.
+//! Small files of the node's servers. Each is a 32-bit version, a CRC-32C of the rest, and a postcard value.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use libtx::text::show_path;
-use libtx::{Error, Failure, durable, wire};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+use crate::text::show_path;
+use crate::{Error, Failure, durable, wire};
 
 const VERSION: u32 = 1;
 

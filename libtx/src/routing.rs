@@ -1,0 +1,129 @@
+//! Finding the instance of a service that serves a key, here or on a peer.
+
+use std::fmt;
+use std::ops::{Bound, RangeBounds};
+
+use serde::{Deserialize, Serialize};
+
+use crate::interface::Message;
+use crate::services::cm;
+use crate::text::show;
+use crate::{Connection, Failure, Result};
+
+/// What a call is routed by. Numbers are ordered by value and text by bytes.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Key {
+    /// Of any integer type.
+    Number(i128),
+    /// Of a string, or of bytes.
+    Text(Vec<u8>),
+}
+
+/// An argument that can have `#[route]` in an [interface](macro@crate::interface).
+pub trait Route {
+    /// Its key.
+    fn key(&self) -> Key;
+}
+
+macro_rules! route_numbers {
+    ($($number:ty)*) => {$(
+        impl Route for $number {
+            fn key(&self) -> Key {
+                Key::Number(*self as i128)
+            }
+        }
+    )*};
+}
+
+macro_rules! route_text {
+    ($($text:ty)*) => {$(
+        impl Route for $text {
+            fn key(&self) -> Key {
+                Key::Text(AsRef::<[u8]>::as_ref(self).into())
+            }
+        }
+    )*};
+}
+
+route_numbers!(i8 i16 i32 i64 i128 isize u8 u16 u32 u64 usize);
+route_text!(str String [u8] Vec<u8>);
+
+impl<T: Route + ?Sized> Route for &T {
+    fn key(&self) -> Key {
+        T::key(self)
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(formatter),
+            Self::Text(text) => write!(formatter, "\"{}\"", show(text)),
+        }
+    }
+}
+
+/// Those that an instance serves. With no ranges, that is all.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Keys(Vec<(Bound<Key>, Bound<Key>)>);
+
+impl Keys {
+    pub fn add<K: Route>(&mut self, range: impl RangeBounds<K>) {
+        self.0.push((range.start_bound().map(K::key), range.end_bound().map(K::key)));
+    }
+
+    /// A call with no key can go to any instance.
+    pub fn admit(&self, key: Option<&Key>) -> bool {
+        key.is_none_or(|key| self.0.is_empty() || self.0.iter().any(|range| range.contains(key)))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Instance {
+    pub(crate) address: String,
+    pub(crate) keys: Keys,
+}
+
+impl Instance {
+    /// As it is known to a node that calls this one `peer`.
+    pub fn on(self, peer: &str) -> Self {
+        Self { address: format!("{}@{peer}", self.address), ..self }
+    }
+}
+
+/// One on this node comes first. `SERVICE@PEER` is taken as it stands.
+pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) -> Result<Instance> {
+    if service.contains('@') {
+        return Ok(Instance { address: service.into(), keys: Keys::default() });
+    } else if let Some(instance) = find_here(connection, service, key)? {
+        return Ok(instance);
+    } else if connection.processes()?.iter().any(|process| process.name == cm::NAME) {
+        return cm::find(connection, service, key);
+    }
+    Err(absence(service, key).into())
+}
+
+/// If none is found, and one could not be asked, that is the error.
+pub fn find_here(
+    connection: &Connection,
+    service: &str,
+    key: Option<&Key>,
+) -> Result<Option<Instance>> {
+    let mut outcome = Ok(None);
+    for address in connection.names(service)? {
+        match connection.call::<Keys>(&address, None, &Message::Keys) {
+            Ok(keys) if keys.admit(key) => return Ok(Some(Instance { address, keys })),
+            Ok(_) => {}
+            Err(error) => outcome = Err(error),
+        }
+    }
+    outcome
+}
+
+pub fn absence(service: &str, key: Option<&Key>) -> Failure {
+    let wanted = key.map(|key| format!(" for the key {key}")).unwrap_or_default();
+    Failure::fault(format!(
+        "no server here or on a peer offers {service:?}{wanted}: `txn servers` lists those of a node"
+    ))
+}

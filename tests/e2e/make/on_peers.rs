@@ -1,0 +1,85 @@
+//! `txn make --on`. A recipe can tell where it runs by the node that is its ancestor.
+
+use super::{assert_like_make, write, write_project};
+use crate::harness::{Sandbox, wait_until};
+use crate::peers::Host;
+
+fn has_recipe(host: &Host) -> bool {
+    host.transactions().iter().any(|it| it["command"].as_str().unwrap().contains("recipe"))
+}
+
+#[test]
+fn a_build_on_peers_that_lack_its_directory_gives_the_same_files() {
+    let sandbox = Sandbox::new();
+    write_project(&sandbox);
+    let (a, b) = (Host::of(&sandbox, "a"), Host::in_sandbox(Sandbox::with_own_mounts()));
+    b.pair_with(&sandbox, "b");
+    b.mount(&format!("-t tmpfs none {}", sandbox.path("").display()));
+    assert_like_make(&sandbox, "--on a,b", "-s -j4");
+    assert_like_make(&sandbox, "--on a,b --atomic", "-s -j4");
+    for host in [&a, &b] {
+        assert!(
+            host.json("stats")["view_requests"] == 0
+                && host.json("stats")["committed"].as_u64() >= Some(2)
+        );
+        host.assert_settles();
+    }
+    write(&sandbox, "sub/Makefile", "inner:\n>echo out; echo error >&2; touch $@\n>exit 4");
+    write(&sandbox, "Makefile", "outer:\n>@echo first\n>$(MAKE) -C sub");
+    let failed = sandbox.txn(&["make", "--on", "b", "--", "-s"]).exits(2);
+    assert!(
+        failed.stdout == "first\nout\n" && failed.stderr.starts_with("error\n"),
+        "{}",
+        failed.report()
+    );
+    assert_eq!(sandbox.sh("ls sub"), "Makefile\n");
+    assert!(
+        sandbox.json("servers").to_string().contains(r#""class":"one-phase","name":"scheduler""#)
+    );
+    sandbox.assert_settles();
+}
+
+#[test]
+fn a_recipe_whose_machine_dies_runs_again_elsewhere() {
+    for options in [&[][..], &["--atomic"]] {
+        let sandbox = Sandbox::new();
+        write(
+            &sandbox,
+            "Makefile",
+            "file:\n>echo 1 >>$@\n>echo 2 >>$@; $(call hold,half); echo 3 >>$@",
+        );
+        let mut hosts = vec![Host::of(&sandbox, "a"), Host::of(&sandbox, "b")];
+        let mut job = sandbox.start(&[&["txn", "make", "--on", "a,b"], options].concat());
+        let mut dead = Vec::new();
+        while !hosts.is_empty() {
+            wait_until("a peer has it", || hosts.iter().any(has_recipe));
+            let _half = sandbox.held(&mut job, "half");
+            dead.push(hosts.remove(hosts.iter().position(has_recipe).unwrap()));
+            dead[dead.len() - 1].kill_everything();
+        }
+        wait_until("it has ended here", || {
+            sandbox.sh("rm -f $SCRATCH/half.held");
+            !job.is_running()
+        });
+        assert_eq!(job.wait().exits(0).stderr.matches("elsewhere than on").count(), 2);
+        assert_eq!(sandbox.sh("cat file"), "1\n2\n3\n");
+        sandbox.assert_settles();
+    }
+}
+
+#[test]
+fn a_peer_gets_no_more_recipes_than_it_has_cores_and_none_outlives_the_build() {
+    let sandbox = Sandbox::new();
+    let (host, cores) =
+        (Host::of(&sandbox, "a"), std::thread::available_parallelism().unwrap().get());
+    let targets = String::from_iter((0..cores + 2).map(|number| format!("t{number} ")));
+    write(&sandbox, "Makefile", &format!("all: {targets}\n{targets}:\n>$(call hold,$@); touch $@"));
+    let job = sandbox.start(&["txn", "make", "--on", "a", "--", "-j"]);
+    let held = || sandbox.sh("ls $SCRATCH").lines().count();
+    wait_until("all have begun", || sandbox.transactions().len() == cores + 2 && held() >= cores);
+    assert_eq!((held(), host.transactions().len()), (cores, cores));
+    drop(job);
+    sandbox.assert_settles();
+    host.assert_settles();
+    assert_eq!(sandbox.sh("ls"), "Makefile\n");
+}
