@@ -162,8 +162,9 @@ int main(int count, char **words)
     } else if (count == 4 && strcmp(words[1], "sell") == 0) {
         sell(atol(words[2]), words[3]);
     } else if (count == 2 && strcmp(words[1], "total") == 0) {
+        long nothing = 0;
         void *sum;
-        must(tx_call("till", &(long){0}, sizeof(long), &sum, NULL));
+        must(tx_call("till", &nothing, sizeof nothing, &sum, NULL));
         printf("%ld\n", *(long *)sum);
         free(sum);
     } else {

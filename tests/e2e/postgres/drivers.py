@@ -3,9 +3,9 @@
 import asyncio
 import os
 
-import asyncpg
-import psycopg
-import psycopg2
+import asyncpg  # type: ignore
+import psycopg  # type: ignore
+import psycopg2  # type: ignore
 
 URL = os.environ["DATABASE_URL"]
 
