@@ -61,7 +61,8 @@ tx_status tx_abort(tx_transaction *transaction);
 
 tx_id tx_id_of(const tx_transaction *transaction);
 
-/* Makes it this thread's default transaction, until tx_pop. */
+/* Makes it this thread's default transaction, until tx_pop. A handler of atexit can commit and abort, but it may be
+ * too late there to begin or call. */
 void tx_push(const tx_transaction *transaction);
 tx_status tx_pop(void);
 
@@ -72,7 +73,8 @@ tx_status tx_path(const tx_transaction *transaction, const char *const *volumes,
                   char **result);
 
 /* Sends up to 127 KiB to a service, or to SERVICE@PEER, in a child of the default transaction. So a call that fails
- * has had no effect. The response is for free(), and has a NUL after its length. response may be NULL. */
+ * has had no effect. With no default it is a transaction itself, and can end as tx_commit does. The response is for
+ * free(), and has a NUL after its length. response may be NULL. */
 tx_status tx_call(const char *service, const void *request, size_t length, void **response, size_t *response_length);
 
 /* ---- Servers ---- */
@@ -99,7 +101,8 @@ typedef enum tx_vote {
 typedef struct tx_callbacks {
     /* sizeof(tx_callbacks), so that later versions can have more. */
     size_t size;
-    /* It must be answered once, now or later. Calls that this makes are nested in the request's transaction. */
+    /* It must be answered once, now or later. Calls that this makes are nested in the request's transaction.
+     * body lasts until this returns. With no transaction, id is {0, 0}. */
     void (*request)(void *context, tx_request *request, tx_id id, const void *body, size_t length);
     /* Makes the work of child part of parent. To fail, drop the child's work and return other than 0. A server with
      * state needs this, since each tx_call is a child. */
@@ -126,7 +129,7 @@ void tx_fail(tx_request *request, tx_status status, const char *message);
 tx_status tx_log_append(tx_server *server, tx_id id, const void *record, size_t length, int force);
 tx_status tx_log_release(tx_server *server, tx_id id, int force);
 
-/* Calls visit for each of the server's records, oldest first. */
+/* Calls visit for each of the server's records, oldest first. A record lasts until visit returns. */
 tx_status tx_log_read(tx_server *server, void (*visit)(void *context, tx_id id, const void *record, size_t length),
                       void *context);
 

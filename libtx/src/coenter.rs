@@ -23,13 +23,14 @@ pub enum Quorum {
 ///
 /// Returns the results of just the quorum, in the order of `items`. Otherwise the error is the first that an
 /// arm met, and no arm has any effect. An aborted arm's next call fails, and so does one that waits for a lock
-/// or a peer. This returns when all of `work` has.
+/// or a peer. This returns when all of `work` has. With no default transaction it is one itself, and can fail as
+/// [`Scope::run`] does.
 ///
 /// ```no_run
 /// # use libtx::{Quorum, Result, coenter};
 /// # fn ask(replica: &str) -> Result<u32> { Ok(1) }
 /// let answers = coenter(Quorum::First(2), ["a", "b", "c"], |_, replica| ask(replica))?;
-/// # Result::Ok(())
+/// # Ok::<(), libtx::Error>(())
 /// ```
 pub fn coenter<I: Send, T: Send>(
     quorum: Quorum,

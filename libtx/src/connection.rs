@@ -169,6 +169,7 @@ impl Connection {
     }
 
     /// The broker, and every server that has registered.
+    #[doc(hidden)]
     pub fn processes(&self) -> Result<Vec<Process>> {
         self.ask(|id| ToBroker::Processes { id }, &[])?.wait()
     }

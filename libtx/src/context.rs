@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use crate::{Connection, Files, Node, Result, Tid, mounts};
+use crate::{Connection, Failure, Files, Node, Result, Tid, mounts};
 
 thread_local! {
     static DEFAULTS: RefCell<Vec<Arc<Context>>> = const { RefCell::new(Vec::new()) };
@@ -71,7 +71,8 @@ pub struct Pushed(Arc<Context>, PhantomData<*const ()>);
 
 impl Pushed {
     pub(crate) fn new(context: Arc<Context>) -> Self {
-        DEFAULTS.with_borrow_mut(|stack| stack.push(context.clone()));
+        // A thread that has lost its stack can begin nothing.
+        DEFAULTS.try_with(|stack| stack.borrow_mut().push(context.clone())).ok();
         Self(context, PhantomData)
     }
 }
@@ -94,12 +95,16 @@ pub fn default_transaction() -> Result<Option<Tid>> {
 }
 
 pub(crate) fn pushed() -> Option<Arc<Context>> {
-    DEFAULTS.with_borrow(|stack| stack.last().cloned())
+    DEFAULTS.try_with(|stack| stack.borrow().last().cloned()).ok()?
 }
 
 /// The node on which a new transaction begins, if that is not `wanted`, and the default there.
 pub(crate) fn surroundings(wanted: Option<&Node>) -> Result<(Node, Option<Outer>)> {
     static OWN: OnceLock<(Node, Option<Tid>)> = OnceLock::new();
+    // Else work that was meant for a pushed transaction would commit outside it.
+    DEFAULTS.try_with(|_| ()).map_err(|_| {
+        Failure::mistake("this thread is ending, and can only commit or abort: do this earlier")
+    })?;
     let is_wanted = |node: &Node| wanted.is_none_or(|wanted| wanted.home() == node.home());
     if let Some(context) = pushed().filter(|context| is_wanted(&context.node)) {
         return Ok((context.node.clone(), Some(Outer::Known(context))));

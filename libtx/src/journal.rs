@@ -29,7 +29,7 @@ const MAX_TRIES: usize = 20;
 /// let sum = past.checkpoint.unwrap_or(0) + past.entries.iter().sum::<u64>();
 /// journal.append(&7)?;
 /// journal.checkpoint(&(sum + 7))?;
-/// # libtx::Result::Ok(())
+/// # Ok::<(), libtx::Error>(())
 /// ```
 pub struct Journal<C, E> {
     connection: Connection,
@@ -101,15 +101,15 @@ impl<C: Serialize + DeserializeOwned, E: Serialize + DeserializeOwned> Journal<C
 
     pub(crate) fn write(&mut self, entry: &E, durability: Durability) -> Result<()> {
         let key = self.keys.last().copied().unwrap_or(0);
-        self.entry_bytes += self.log(key, false, &encode(entry)?, durability)?;
+        self.entry_bytes += self.log(key, false, &encode_to_store(entry)?, durability)?;
         Ok(())
     }
 
     /// Replaces all that the journal holds with `state`, and returns when that is on disk.
     pub fn checkpoint(&mut self, state: &C) -> Result<()> {
-        let key = self.last_number + 1;
+        let (key, state) = (self.last_number + 1, encode_to_store(state)?);
         self.keys.insert(key);
-        self.checkpoint_bytes = self.log(key, true, &encode(state)?, Durability::Forced)?;
+        self.checkpoint_bytes = self.log(key, true, &state, Durability::Forced)?;
         self.entry_bytes = 0;
         self.release_before(key, Durability::Written)
     }
@@ -166,6 +166,20 @@ pub(crate) fn unwrap<'a, T: serde::Deserialize<'a>>(name: &str, record: &'a [u8]
 pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Result<Vec<u8>> {
     let refuse = |error| Failure::mistake(format!("a value cannot be encoded: {error}")).into();
     postcard::to_stdvec(value).map_err(refuse)
+}
+
+/// The same for one that is refused now if it could never be read back.
+pub(crate) fn encode_to_store<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>> {
+    let bytes = encode(value)?;
+    if wire::decode::<T>(&bytes).is_err() {
+        return Err(Failure::mistake(format!(
+            "a {} could not be read back, since values are stored without field names: \
+             do without serde's skip_serializing_if, untagged, tag and flatten",
+            std::any::type_name::<T>()
+        ))
+        .into());
+    }
+    Ok(bytes)
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(name: &str, bytes: &[u8]) -> Result<T> {

@@ -124,6 +124,7 @@ pub use journal::{Journal, Recovered, despite_crashes};
 /// Each call is a child of the [default transaction](default_transaction), or else a transaction by itself. So
 /// it happens at most once: if it returns an error, for whatever reason, it has had no effect, and the caller
 /// can go on. What a failed call has read is not locked, so return a refusal that the caller acts on as a value.
+/// A call that is a transaction by itself can also be [`Error::InDoubt`] or [`Error::Unfinished`].
 pub use libtx_macros::interface;
 pub use node::Node;
 pub use participation::{Class, Outcome, Timing, Vote};
@@ -134,5 +135,7 @@ pub use scope::{Scope, Vital, back_off};
 pub use server::{Service, serve};
 pub use tid::Tid;
 pub use transaction::Transaction;
+#[doc(hidden)]
+pub use wire::Process;
 #[doc(inline)]
-pub use wire::{Endpoint, Process, Sender};
+pub use wire::{Endpoint, Sender};

@@ -96,12 +96,16 @@ impl Instance {
 pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) -> Result<Instance> {
     if service.contains('@') {
         return Ok(Instance { address: service.into(), keys: Keys::default() });
-    } else if let Some(instance) = find_here(connection, service, key)? {
-        return Ok(instance);
-    } else if connection.processes()?.iter().any(|process| process.name == cm::NAME) {
-        return cm::find(connection, service, key);
     }
-    Err(absence(service, key).into())
+    let trouble_here = match find_here(connection, service, key) {
+        Ok(Some(instance)) => return Ok(instance),
+        other => other.err(),
+    };
+    let there = match connection.processes()?.iter().any(|process| process.name == cm::NAME) {
+        true => cm::find(connection, service, key),
+        false => Err(absence(service, key).into()),
+    };
+    there.map_err(|error| trouble_here.unwrap_or(error))
 }
 
 /// If none is found, and one could not be asked, that is the error.

@@ -26,7 +26,7 @@ const MAX_BACK_OFF: Duration = Duration::from_millis(250);
 ///     std::fs::rename(files.entry("/srv/app/log")?, files.entry("/srv/app/log.1")?)?;
 ///     Ok(std::fs::write(files.path("/srv/app/log")?, "")?)
 /// })?;
-/// # libtx::Result::Ok(())
+/// # Ok::<(), libtx::Error>(())
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]

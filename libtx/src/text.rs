@@ -32,6 +32,7 @@ pub fn show_path(path: &Path) -> String {
 }
 
 /// A command line with stars for what follows `password=`, and for the password of a PostgreSQL URL.
+#[doc(hidden)]
 pub fn hide_passwords(line: &str) -> String {
     let lower = line.to_ascii_lowercase();
     let in_urls = ["postgres://", "postgresql://"].into_iter().flat_map(|scheme| {

@@ -32,6 +32,7 @@ pub struct Transaction {
 
 impl Transaction {
     /// How long [`commit`](Self::commit) keeps asking for the outcome after a crash.
+    #[doc(hidden)]
     pub const PATIENCE: Duration = Duration::from_secs(30);
 
     /// Begins a transaction. `label` tells people what it is: usually a command line.

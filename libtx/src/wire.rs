@@ -22,10 +22,11 @@ static GREETING: [[u8; 4]; 2] = [MAGIC, VERSION.to_le_bytes()];
 
 /// One connection to the broker. It is never reused, so it also tells a server from its successor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Endpoint(pub u64);
+pub struct Endpoint(#[doc(hidden)] pub u64);
 
 /// Who sent a request, as the broker knows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Sender {
     /// Its connection.
     pub endpoint: Endpoint,
@@ -35,7 +36,15 @@ pub struct Sender {
     pub service: Option<String>,
 }
 
+impl Sender {
+    #[doc(hidden)]
+    pub fn new(endpoint: Endpoint, pid: i32, service: Option<String>) -> Self {
+        Self { endpoint, pid, service }
+    }
+}
+
 /// A process of the node.
+#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Process {
     /// That of its service, or `broker`.

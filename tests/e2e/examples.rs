@@ -248,4 +248,17 @@ fn the_till_in_c_builds_by_pkg_config_and_recovers() {
         sandbox.txn(&["recover"]).ok();
     }
     assert_eq!(sandbox.sh(&format!("{till} total; grep . *")), "101\nfirst:1\nsecond:100\n");
+
+    let late = r#"#include <stdio.h>
+        #include <stdlib.h>
+        #include <tx.h>
+        tx_transaction *own;
+        void end(void) {
+            int called = tx_call("till", &(long){5}, sizeof(long), NULL, NULL);
+            printf("%d %d\n", called == TX_MISTAKE && *tx_error(), tx_commit(own));
+        }
+        int main(void) { tx_begin("late", 0, &own); tx_push(own); return atexit(end); }"#;
+    std::fs::write(sandbox.path("scratch/late.c"), late).unwrap();
+    let script = "cd $SCRATCH; cc late.c $(pkg-config --cflags --libs libtx); ./a.out";
+    assert_eq!(sandbox.sh(script), "1 0\n");
 }

@@ -57,7 +57,7 @@ impl<D> Router<D> {
         }
         self.charge(call);
         let peer = self.peer(from);
-        let sender = Sender { endpoint: from, pid: peer.pid, service: peer.service.clone() };
+        let sender = Sender::new(from, peer.pid, peer.service.clone());
         let request = Queued { call, wish, sender, descriptors };
         let service = self.service(name);
         service.owed += call.load;

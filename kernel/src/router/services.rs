@@ -141,7 +141,9 @@ impl<D> Router<D> {
         let is_instance = |name: &&String| {
             name.strip_prefix(service).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
         };
-        let names = Vec::from_iter(self.services.keys().filter(is_instance));
+        // A journal has a name, and answers nothing.
+        let serving = self.services.iter().filter(|(_, it)| it.class() != Some(Class::NoState));
+        let names = Vec::from_iter(serving.map(|(name, _)| name).filter(is_instance));
         let body = wire::encode(&Ok::<_, Failure>(names));
         let fits = body.len() <= wire::MAX_BODY_BYTES;
         self.reply(from, id, if fits { Ok(body) } else { Err(Refusal::TooLarge) }, Vec::new());

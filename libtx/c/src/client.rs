@@ -16,6 +16,11 @@ thread_local! {
     static PUSHED: RefCell<Vec<(Tid, Pushed)>> = const { RefCell::new(Vec::new()) };
 }
 
+/// `None` in a handler of `atexit` or the like, when all have been popped for good.
+fn with_pushed<T>(work: impl FnOnce(&mut Vec<(Tid, Pushed)>) -> T) -> Option<T> {
+    PUSHED.try_with(|stack| work(&mut stack.borrow_mut())).ok()
+}
+
 fn begin(mut scope: Scope, flags: c_uint) -> Result<*mut Transaction> {
     if flags & !(TOP | VITAL) != 0 {
         return Err(Failure::mistake("a flag is not known to this libtx").into());
@@ -29,7 +34,7 @@ fn begin(mut scope: Scope, flags: c_uint) -> Result<*mut Transaction> {
 unsafe fn take(transaction: *mut Transaction) -> Transaction {
     // SAFETY: the caller has seen to that.
     let transaction = *unsafe { Box::from_raw(transaction) };
-    PUSHED.with_borrow_mut(|stack| stack.retain(|(tid, _)| *tid != transaction.tid()));
+    with_pushed(|stack| stack.retain(|(tid, _)| *tid != transaction.tid()));
     transaction
 }
 
@@ -78,13 +83,13 @@ pub extern "C" fn tx_id_of(transaction: &Transaction) -> Id {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn tx_push(transaction: &Transaction) {
-    PUSHED.with_borrow_mut(|stack| stack.push((transaction.tid(), transaction.push())));
+    with_pushed(|stack| stack.push((transaction.tid(), transaction.push())));
 }
 
 #[unsafe(no_mangle)]
 pub extern "C" fn tx_pop() -> c_int {
     let none = || Failure::mistake("this thread has pushed no transaction").into();
-    status(|| PUSHED.with_borrow_mut(Vec::pop).map(drop).ok_or_else(none))
+    status(|| with_pushed(Vec::pop).map_or(Ok(()), |top| top.map(drop).ok_or_else(none)))
 }
 
 #[unsafe(no_mangle)]

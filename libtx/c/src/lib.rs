@@ -42,12 +42,14 @@ impl From<Id> for Tid {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn tx_error() -> *const c_char {
-    LAST_ERROR.with_borrow(|message| message.as_ptr())
+    let lost = c"this thread is ending, and keeps no message";
+    LAST_ERROR.try_with(|message| message.borrow().as_ptr()).unwrap_or(lost.as_ptr())
 }
 
 fn status(work: impl FnOnce() -> Result<()>) -> c_int {
     let Err(error) = work() else { return OK };
-    LAST_ERROR.set(CString::new(error.to_string().replace('\0', "\\x00")).expect("it has no NUL"));
+    let message = CString::new(error.to_string().replace('\0', "\\x00")).expect("it has no NUL");
+    LAST_ERROR.try_with(|last| last.replace(message)).ok();
     match error {
         Error::Failed(failure) if failure.kind == FailureKind::Conflict => CONFLICT,
         Error::Failed(failure) if failure.kind == FailureKind::Mistake => MISTAKE,

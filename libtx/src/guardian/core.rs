@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde_bytes::ByteBuf;
 
 use super::mutex::Stored;
 use super::stable::Stable;
-use super::store::{Action, Obstacle, Store};
+use super::store::{Action, End, Obstacle, Store, Write};
 use super::{Concurrency, GuardianOptions};
 use crate::interface::Message;
 use crate::scope::conclude;
@@ -212,6 +212,9 @@ impl Visit<'_> {
     }
 
     /// As [`Store::admit`]. `None` if it would have to wait, and `may_wait` is false.
+    ///
+    /// Each operation is a child that begins now, which gives it a place among the action's other children. With
+    /// `to_write`, that child must then [`write`](Self::write) or be dropped.
     pub fn admit(
         &mut self,
         (table, key): (&str, Option<&ByteBuf>),
@@ -225,8 +228,13 @@ impl Visit<'_> {
             (Instant::now(), &self.core.options);
         let problem = loop {
             let action = self.action()?;
-            let holder = match self.state.store.admit(&action, table, key, to_write) {
-                Ok(()) => return Ok(Some(action)),
+            let now = Stamp { time: SystemTime::now(), origin: Tid::new(0, 0) };
+            let operation = Action::from_iter(action.iter().copied().chain([now]));
+            let holder = match self.state.store.admit(&operation, table, key, to_write) {
+                Ok(()) => {
+                    self.state.store.end(&operation, End::Promoted);
+                    return Ok(Some(operation));
+                }
                 Err(_) if !may_wait => return Ok(None),
                 Err(Obstacle::TooLate) => {
                     break "a transaction that began later has used it".into();
@@ -251,6 +259,11 @@ impl Visit<'_> {
         };
         Err(Failure::conflict(format!("cannot use {table} of {name}, since {problem}: try again"))
             .into())
+    }
+
+    pub fn write(&mut self, operation: &Action, write: Write) {
+        self.state.store.write(operation, write);
+        self.state.store.end(operation, End::Promoted);
     }
 }
 

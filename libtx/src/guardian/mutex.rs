@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_bytes::ByteBuf;
 
 use super::core::Core;
-use crate::journal::{decode, encode};
+use crate::journal::{decode, encode_to_store};
 use crate::{Failure, Result, context};
 
 /// A pause looks again after this, for what no transaction's end has changed.
@@ -40,7 +40,7 @@ pub(super) trait Stored: Send + Sync {
     -> Result<()>;
 }
 
-impl<T: Serialize + Send> Stored for parking_lot::Mutex<T> {
+impl<T: Serialize + DeserializeOwned + Send> Stored for parking_lot::Mutex<T> {
     fn store(
         &self,
         patience: Duration,
@@ -48,7 +48,7 @@ impl<T: Serialize + Send> Stored for parking_lot::Mutex<T> {
     ) -> Result<()> {
         let busy =
             || Failure::conflict("a mutex that the transaction changed stays seized: try again");
-        write(encode(&*self.try_lock_for(patience).ok_or_else(busy)?)?)
+        write(encode_to_store(&*self.try_lock_for(patience).ok_or_else(busy)?)?)
     }
 }
 

@@ -11,7 +11,7 @@ use serde_bytes::ByteBuf;
 use super::core::Core;
 use super::store::Write;
 use crate::Result;
-use crate::journal::{decode, encode};
+use crate::journal::{decode, encode, encode_to_store};
 
 /// A stable map, from [`Guardian::map`](crate::Guardian::map). Each key is an atomic object of its own.
 ///
@@ -70,19 +70,19 @@ impl<K: Serialize + DeserializeOwned + Ord, V: Serialize + DeserializeOwned> Map
 
     /// Returns the old value.
     pub fn insert(&self, key: &K, value: &V) -> Result<Option<V>> {
-        let value = encode(value)?.into();
-        self.decode(self.exchange(key, true, |_| Some(value))?)
+        let value = encode_to_store(value)?.into();
+        self.exchange(key, true, |_| Some(value))
     }
 
     /// Returns the old value.
     pub fn remove(&self, key: &K) -> Result<Option<V>> {
-        self.decode(self.exchange(key, true, |_| None)?)
+        self.exchange(key, true, |_| None)
     }
 
     /// Removes and returns an entry if there is one, and no other transaction is in the way. It never waits,
     /// and so is for building types whose order does not matter, such as a queue of work.
     pub fn try_remove(&self, key: &K) -> Result<Option<V>> {
-        self.decode(self.exchange(key, false, |_| None)?)
+        self.exchange(key, false, |_| None)
     }
 
     /// Lets `change` read and write an entry. Unlike a `get` and an `insert`, two of these cannot deadlock
@@ -93,9 +93,9 @@ impl<K: Serialize + DeserializeOwned + Ord, V: Serialize + DeserializeOwned> Map
         change: impl FnOnce(&mut Option<V>) -> Result<T>,
     ) -> Result<T> {
         self.core.in_one_transaction(|| {
-            let mut value = self.decode(self.exchange(key, true, |old| old.cloned())?)?;
+            let mut value = self.exchange(key, true, |old| old.cloned())?;
             let result = change(&mut value)?;
-            let value = value.as_ref().map(encode).transpose()?;
+            let value = value.as_ref().map(encode_to_store).transpose()?;
             self.exchange(key, true, |_| value.map(Into::into)).map(|_| result)
         })
     }
@@ -125,18 +125,19 @@ impl<K: Serialize + DeserializeOwned + Ord, V: Serialize + DeserializeOwned> Map
         key: &K,
         may_wait: bool,
         new: impl FnOnce(Option<&ByteBuf>) -> Option<ByteBuf>,
-    ) -> Result<Option<ByteBuf>> {
-        let key = encode(key)?.into();
+    ) -> Result<Option<V>> {
+        let key = encode_to_store(key)?.into();
         self.core.acting(|visit| {
-            let Some(action) = visit.admit((&self.table, Some(&key)), true, may_wait)? else {
+            let Some(operation) = visit.admit((&self.table, Some(&key)), true, may_wait)? else {
                 return Ok(None);
             };
             let old = visit.state.store.value(&self.table, &key).cloned();
+            let decoded = self.decode(old.clone())?;
             if may_wait || old.is_some() {
                 let write = Write { table: self.table.clone(), key, value: new(old.as_ref()) };
-                visit.state.store.write(&action, write);
+                visit.write(&operation, write);
             }
-            Ok(old)
+            Ok(decoded)
         })
     }
 

@@ -136,11 +136,12 @@ impl Service for Core {
             let mut stable = self.stable.lock();
             stable.write(writes.clone())?;
             pause::point("guardian-journaled");
-            // Were the record to outlast the locks, its writes could be made again over later ones.
-            stable.release(tid)?;
+            // Even if the release fails, it may have happened, and the next checkpoint must then have these.
             let mut state = self.state.lock();
             writes.into_iter().for_each(|write| state.store.install(write));
             drop(state);
+            // Were the record to outlast the locks, its writes could be made again over later ones.
+            stable.release(tid)?;
             let checkpoint = stable.checkpoint_if_due(|| self.state.lock().store.snapshot());
             checkpoint.unwrap_or_else(|error| text::report(&self.options.name, error));
         }

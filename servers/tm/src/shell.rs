@@ -103,7 +103,7 @@ impl Shell {
     }
 
     fn take(&self, request: Request, numbers: &mut Numbers) -> Result<()> {
-        let Sender { endpoint: from, pid, service } = request.sender().clone();
+        let Sender { endpoint: from, pid, service, .. } = request.sender().clone();
         let state = &mut *self.state.lock();
         state.last_call += 1;
         let call = Call(state.last_call);

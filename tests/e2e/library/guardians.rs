@@ -185,3 +185,43 @@ fn a_mutex_is_stored_when_it_is_changed_and_a_pause_lets_others_in() {
     guardian.stop();
     assert_eq!(*open(&sandbox, options("keeper")).mutex::<u32>("tickets").unwrap().seize(), 2);
 }
+
+#[test]
+fn under_timestamps_a_parents_own_work_has_its_place_among_its_children() {
+    let sandbox = Sandbox::new();
+    let guardian = serve(&sandbox, options("store").concurrency(Concurrency::Timestamps));
+    let [x, y] = ["x", "y"].map(|name| guardian.cell::<u8>(name));
+    let scope = scope(&sandbox);
+    let parent = scope.begin().unwrap();
+    let _pushed = parent.push();
+    let first = scope.begin().unwrap();
+    assert_eq!(under(&first, || x.get()).unwrap(), 0);
+    scope.run(|_| x.set(&1)).unwrap();
+    y.set(&x.get().unwrap()).unwrap();
+    assert!(under(&first, || y.get()).unwrap_err().is_conflict());
+    assert_eq!(scope.run(|_| y.get()).unwrap(), 1);
+}
+
+#[test]
+fn a_value_that_could_not_be_read_back_is_not_stored() {
+    #[derive(Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+    struct Sparse {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        note: Option<u8>,
+    }
+    let sandbox = Sandbox::new();
+    let guardian = serve(&sandbox, options("store"));
+    let map = guardian.map::<u8, Sparse>("sparse");
+    map.insert(&1, &Sparse { note: Some(7) }).unwrap();
+    let mut journal = libtx::Journal::open(&sandbox.node(), "work").unwrap().0;
+    for refused in [
+        map.insert(&1, &Sparse { note: None }).map(drop),
+        map.update(&1, |value| Ok(value.replace(Sparse { note: None }))).map(drop),
+        journal.append(&Sparse { note: None }),
+        journal.checkpoint(&Sparse { note: None }),
+    ] {
+        assert!(refused.unwrap_err().to_string().contains("could not be read back"));
+    }
+    assert!(guardian.map::<u8, [u8; 9]>("sparse").remove(&1).is_err());
+    assert_eq!(map.get(&1).unwrap(), Some(Sparse { note: Some(7) }));
+}

@@ -65,3 +65,15 @@ fn a_call_whose_answer_is_lost_has_not_happened() {
     job.wait().ok();
     assert_eq!(sandbox.sh(&format!("ls; {bank} audit 2")), "a\n0:1:93 1:1:107\n");
 }
+
+#[test]
+fn neither_a_journal_nor_a_broken_instance_hides_one_that_works() {
+    let sandbox = Sandbox::new();
+    sandbox.configure(&[("store.broken", &["false"])]);
+    let (peer, scope) = (Host::of(&sandbox, "a"), scope(&sandbox));
+    let _journal = libtx::Journal::<(), ()>::open(&sandbox.node(), "store.audit").unwrap();
+    let _guardian = serve(&peer, options("store.far").keys("a".."h"));
+    let add = |key| scope.run(|_| StoreClient::new("store").add(key, 1));
+    assert_eq!(add("apple").unwrap(), 1);
+    assert!(add("pear").unwrap_err().to_string().contains("store.broken"));
+}
