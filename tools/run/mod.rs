@@ -10,7 +10,7 @@ mod launch;
 mod options;
 mod remote;
 pub mod retry;
-mod review;
+pub mod review;
 pub mod supervise;
 mod terminal;
 mod ties;

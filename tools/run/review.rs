@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, RawFd};
 
 use libc::{SIGCHLD, SIGCONT, SIGPIPE, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
 use libtx::services::tm::{self, State};
+use libtx::services::{cm, fs, scheduler, taskmaster};
 use libtx::{Error, Failure, Result, Transaction};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
@@ -21,19 +22,29 @@ const QUESTION: &str = "txn: commit? [y]es, [n]o, show the [d]iff: ";
 /// The user's terminal.
 pub struct Questioner(File);
 
-/// Lists the changes on stderr, and returns whether there are any. A transaction that can only
+/// Lists the changes on stderr, and returns whether there may be any. A transaction that can only
 /// abort has none.
 pub fn show_summary(transaction: &Transaction) -> Result<bool> {
     let (connection, tid) = (transaction.connection(), transaction.tid());
-    if !tm::list(connection)?.iter().any(|it| it.tid == tid && it.state == State::Running) {
-        return Ok(false);
-    }
+    let is_own = |it: &tm::Summary| it.tid == tid && it.state == State::Running;
+    let Some(own) = tm::list(connection)?.into_iter().find(is_own) else { return Ok(false) };
+    let others = unseen_work(&own);
     let changes = inquiry::changes(connection, tid)?;
     match changes.is_empty() {
-        true => say("no changes"),
+        true if others.is_empty() => say("no changes"),
+        true => say("no changes to files"),
         false => print_to_stderr(&status::summary(&changes)),
     }
-    Ok(!changes.is_empty())
+    for name in others.iter().filter(|name| **name != cm::NAME) {
+        say(&format!("{name} also takes part, and its work is not shown"));
+    }
+    Ok(!changes.is_empty() || !others.is_empty())
+}
+
+/// The participants whose work no list of changes shows: a database, a user's server, or cm for one on a peer.
+pub fn unseen_work(transaction: &tm::Summary) -> Vec<&String> {
+    let own = [fs::NAME, scheduler::NAME, taskmaster::NAME];
+    transaction.participants.iter().filter(|name| !own.contains(&name.as_str())).collect()
 }
 
 impl Questioner {

@@ -62,9 +62,9 @@ impl Job {
         }
         if let Some(settings) = &self.database {
             let door = postgres::open(connection, tid, settings.clone())?;
-            txn_postgres::url::environment(settings, &door)
+            txn_postgres::url::environment(settings, &door, |name| env::var_os(name))
                 .into_iter()
-                .for_each(|(name, value)| environment.set(name, value));
+                .for_each(|(name, value)| environment.set(&name, value));
         }
         Ok(environment)
     }

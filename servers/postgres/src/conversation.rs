@@ -33,6 +33,8 @@ pub struct Conversation<'a> {
     statements: HashMap<Vec<u8>, Kind>,
     portals: HashMap<Vec<u8>, Kind>,
     locals: Vec<Setting>,
+    /// Those that it connected with, which are its defaults.
+    startup: Vec<Setting>,
     /// The parameters as the client knows them.
     told: BTreeMap<Vec<u8>, Vec<u8>>,
 }
@@ -48,7 +50,7 @@ enum Source<'a> {
 
 impl<'a> Conversation<'a> {
     pub fn new(database: &'a Database, client: Wire, id: u32, lineage: Vec<Tid>) -> Self {
-        let (session, in_block, is_skipping, queued, statements, portals, locals, told) =
+        let (session, in_block, is_skipping, queued, statements, portals, locals, startup, told) =
             Default::default();
         Self {
             database,
@@ -62,6 +64,7 @@ impl<'a> Conversation<'a> {
             statements,
             portals,
             locals,
+            startup,
             told,
         }
     }
@@ -97,7 +100,8 @@ impl<'a> Conversation<'a> {
         client.custom.extend(
             settings.iter().map(|(name, _)| name.clone()).filter(|name| name.contains(&b'.')),
         );
-        client.settings = settings;
+        client.settings = settings.clone();
+        self.startup = settings;
         self.settle_in()?;
         self.ready()
     }
@@ -284,7 +288,7 @@ impl<'a> Conversation<'a> {
             Kind::Savepoint if !self.in_block => {
                 return Err(refusal("25P01", "savepoints can only be used in transaction blocks"));
             }
-            Kind::Set { name, is_local: true } => {
+            Kind::Set { name, is_local: true, .. } => {
                 let backend = &mut self.enter_to_work()?.backend;
                 backend.queue("SELECT pg_catalog.current_setting($1, true)", &[Some(name)]);
                 backend.sync()?.concat().pop().flatten()
@@ -307,7 +311,8 @@ impl<'a> Conversation<'a> {
         };
         self.queued += 1;
         self.fetch(offset, *kind == Kind::Copy)?;
-        if let (Kind::Set { name, is_local }, false) = (kind, self.is_skipping) {
+        if let (Kind::Set { name, is_local, resets }, false) = (kind, self.is_skipping) {
+            resets.then(|| self.restore_startup(name)).transpose()?;
             let id = self.id;
             self.enter()?.client(id).custom.extend(name.contains(&b'.').then(|| name.clone()));
             match is_local {
@@ -316,6 +321,15 @@ impl<'a> Conversation<'a> {
             }
         }
         Ok(())
+    }
+
+    /// After the reset of `name`, or of `all`.
+    fn restore_startup(&mut self, name: &[u8]) -> Result<()> {
+        let mut settings = self.startup.clone();
+        settings.retain(|(own, _)| name == b"all" || own.eq_ignore_ascii_case(name));
+        let session = self.enter()?;
+        settings.iter().for_each(|setting| session.queue_setting(setting));
+        session.backend.sync().map(drop)
     }
 
     fn control(&mut self, control: &Control) -> Result<()> {
@@ -357,9 +371,8 @@ impl<'a> Conversation<'a> {
             }
             Control::SetTransaction(modes) => self.set_modes(modes).map(|()| "SET")?,
             Control::DiscardAll => {
-                let session = self.enter()?;
-                session.queue_reset(true);
-                session.backend.sync().map(|_| "DISCARD ALL")?
+                self.enter()?.queue_reset(true);
+                self.restore_startup(b"all").map(|()| "DISCARD ALL")?
             }
         };
         self.client.put(b'C', &[tag.as_bytes(), &[0]]);
@@ -415,25 +428,25 @@ impl<'a> Conversation<'a> {
             }
             self.client.put(tag, &[&body]);
             if tag == b'G' {
-                copy_in(&mut self.client, &mut backend.wire)?;
+                copy_in(self.database, &mut self.client, &mut backend.wire)?;
             } else if b"CEI".contains(&tag) && std::mem::take(&mut owes_sync) {
                 backend.wire.put(b'S', &[]);
                 backend.wire.flush()?;
             }
             // A client that has gone shows at the next read.
-            self.client.flush_if_full().ok();
-            (tag == b'N').then(|| self.client.flush().ok());
+            let flush = if tag == b'N' { Wire::flush } else { Wire::flush_if_full };
+            self.database.awaiting_client(|| flush(&mut self.client)).ok();
         }
     }
 }
 
 /// The error is the backend's.
-fn copy_in(client: &mut Wire, backend: &mut Wire) -> io::Result<()> {
-    let mut next = client.flush().and_then(|()| client.receive());
+fn copy_in(database: &Database, client: &mut Wire, backend: &mut Wire) -> io::Result<()> {
+    let mut next = database.awaiting_client(|| client.flush().and_then(|()| client.receive()));
     while let Ok((tag @ (b'd' | b'H' | b'S'), body)) = &next {
         (*tag == b'd').then(|| backend.put(b'd', &[body]));
         backend.flush_if_full()?;
-        next = client.receive();
+        next = database.awaiting_client(|| client.receive());
     }
     match next {
         Ok((tag @ (b'c' | b'f'), body)) => backend.put(tag, &[&body]),

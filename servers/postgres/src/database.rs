@@ -10,12 +10,14 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::net::{Shutdown, shutdown};
 
 use crate::backend::{self, Backend, Result, Trouble};
-use crate::session::{BEGIN_UNIT, Session};
+use crate::session::{BEGIN_UNIT, MAY_IDLE, Session};
 use crate::sql::Isolation;
 use crate::wire::Report;
 
 /// For how long a client waits for one that is between the statements of a transaction block, or for a child.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// After this, a statement that waits for its client counts as idle.
+const STALL: Duration = Duration::from_millis(500);
 /// For how long a statement gets to heed a cancellation.
 const CANCEL_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -38,6 +40,8 @@ struct State {
     session: Option<Session>,
     /// The client that has it, and whether the database is working for that one just now.
     turn: Option<(u32, bool)>,
+    /// Since when the database has been waiting for that client, in the middle of a statement.
+    stalled: Option<Instant>,
     loss: Option<Failure>,
     /// The transactions in which this server takes part for the database's sake.
     users: HashSet<Tid>,
@@ -49,7 +53,7 @@ impl Database {
     pub fn begin(number: u64, root: Tid, settings: Settings) -> std::result::Result<Self, Failure> {
         let failed = |trouble: Trouble| trouble.failure("cannot use", &settings);
         let mut backend = Backend::connect(&settings).map_err(failed)?;
-        backend.run(&["BEGIN", BEGIN_UNIT]).map_err(failed)?;
+        backend.run(&[MAY_IDLE, "BEGIN", BEGIN_UNIT]).map_err(failed)?;
         let query = "SELECT pg_catalog.current_setting('max_prepared_transactions'), \
                      pg_catalog.current_setting('transaction_isolation')";
         let [slots, isolation] = backend.ask(query, &[]).map_err(failed)?;
@@ -116,11 +120,13 @@ impl Database {
             if let Some(session) = state.session.take_if(is_fit) {
                 state.turn = Some((client, true));
                 return Ok(session);
-            } else if state.turn.is_some_and(|(_, is_working)| is_working) {
+            } else if state.turn.is_some_and(|(_, is_working)| is_working)
+                && state.stalled.is_none_or(|since| since.elapsed() < STALL)
+            {
                 deadline = Instant::now() + PATIENCE;
             } else if Instant::now() >= deadline {
                 let message = "under txn all connections take turns in one session, and another has a \
-                               transaction open, or a nested txn run has used it and not ended";
+                               transaction or a COPY open, or a nested txn run has used it and not ended";
                 return Err(Trouble::Refused(Report::error("55P03", message)));
             }
             self.changed.wait_for(&mut state, PATIENCE / 30);
@@ -130,6 +136,14 @@ impl Database {
     /// For the client that has the session.
     pub fn note_work(&self, is_working: bool) {
         self.state.lock().turn.iter_mut().for_each(|turn| turn.1 = is_working);
+    }
+
+    /// For the same client, which `exchange` may wait for.
+    pub fn awaiting_client<T>(&self, exchange: impl FnOnce() -> T) -> T {
+        self.state.lock().stalled = Some(Instant::now());
+        let result = exchange();
+        self.state.lock().stalled = None;
+        result
     }
 
     /// With an error, the session is lost. Returns what that means for the transaction.
@@ -184,11 +198,19 @@ impl Database {
             }
             let has_turn =
                 state.turn.map(|(client, _)| client).filter(|client| own.contains(client));
-            if cancels && has_turn.is_some() && start.elapsed() > CANCEL_PATIENCE {
-                self.lose(
-                    &mut state,
-                    &std::io::Error::other("a statement could not be stopped").into(),
-                );
+            let (patience, problem) = match cancels {
+                true => (CANCEL_PATIENCE, "a statement could not be stopped"),
+                false => {
+                    (PATIENCE, "a statement was still running long after the command had ended")
+                }
+            };
+            if has_turn.is_some() && start.elapsed() > patience && state.loss.is_none() {
+                self.lose(&mut state, &std::io::Error::other(problem).into());
+                // The server sees that the socket is closed only when the statement ends.
+                MutexGuard::unlocked(&mut state, || {
+                    backend::cancel(&self.settings, &self.key).ok()
+                });
+                continue;
             }
             self.changed.notify_all();
             let is_slow = self.changed.wait_for(&mut state, Duration::from_millis(50)).timed_out();

@@ -56,6 +56,13 @@ impl Door {
         })
     }
 
+    /// Whether `settings` name its database, with any password or none, or else the door itself.
+    pub fn answers_to(&self, settings: &postgres::Settings) -> bool {
+        let own = &self.database.settings;
+        postgres::Settings { password: own.password.clone(), ..settings.clone() } == *own
+            || settings.password.as_deref() == Some(self.password.as_bytes())
+    }
+
     /// Its thread then ends, and with the last client the database's transaction does.
     pub fn close(&self) {
         shutdown(&self.listener, Shutdown::Read).ok();

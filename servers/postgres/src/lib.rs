@@ -103,9 +103,8 @@ impl Server {
         let root = tm::lineage(&self.connection, tid)?.swap_remove(0);
         fs::check_final(&self.connection, &root, "its SQL would commit at once")?;
         let join = |doors: &[Arc<Door>], settings: &Settings| {
-            let is_it = |door: &&Arc<Door>| {
-                door.database.root == root.tid && door.database.settings == *settings
-            };
+            let is_it =
+                |door: &&Arc<Door>| door.database.root == root.tid && door.answers_to(settings);
             doors
                 .iter()
                 .find(is_it)

@@ -17,6 +17,8 @@ const BEGIN_CHILD: &str = r#"SAVEPOINT "txn child""#;
 const RELEASE_CHILD: &str = r#"RELEASE "txn child""#;
 const UNDO_CHILD: &str = r#"ROLLBACK TO "txn child""#;
 
+/// The real transaction is idle whenever the command works on its files.
+pub const MAY_IDLE: &str = "SET idle_in_transaction_session_timeout = 0";
 const SET: &str = "SELECT pg_catalog.set_config($1, $2, false)";
 const RESET: [&str; 5] =
     ["SET SESSION AUTHORIZATION DEFAULT", "RESET ROLE", "RESET ALL", "CLOSE ALL", "DEALLOCATE ALL"];
@@ -132,7 +134,7 @@ impl Session {
             self.backend.queue(statement, &[]);
         }
         locals.iter().rev().for_each(|setting| self.queue_setting(setting));
-        let rows = self.backend.run(&[CURSORS, RELEASE_UNIT, BEGIN_UNIT])?;
+        let rows = self.backend.run(&[MAY_IDLE, CURSORS, RELEASE_UNIT, BEGIN_UNIT])?;
         let cursors = Vec::from_iter(
             rows.into_iter().filter(|row| row.len() == 2).filter_map(|mut row| row.swap_remove(0)),
         );

@@ -16,6 +16,8 @@ pub enum Kind {
     Set {
         name: Vec<u8>,
         is_local: bool,
+        /// To its default. The name can then be `all`.
+        resets: bool,
     },
     Control(Control),
 }
@@ -136,6 +138,7 @@ fn quoted(text: &[u8], opening: usize, has_escapes: bool) -> usize {
 
 fn classify(words: &[Vec<u8>]) -> Kind {
     let shown = Vec::from_iter(words.iter().map(|word| str::from_utf8(word).unwrap_or("?")));
+    let to_default = shown.last() == Some(&"default");
     let control = match &shown[..] {
         ["copy", ..] => return Kind::Copy,
         ["savepoint" | "release", ..]
@@ -168,9 +171,12 @@ fn classify(words: &[Vec<u8>]) -> Kind {
             return modes(rest)
                 .map_or(Kind::Plain, |modes| Kind::Control(Control::SetTransaction(modes)));
         }
-        ["set", "local", ..] => return set(&words[2..], true),
-        ["set", "session", next, ..] if *next != "authorization" => return set(&words[2..], false),
-        ["set" | "reset", ..] => return set(&words[1..], false),
+        ["set", "local", ..] => return set(&words[2..], true, to_default),
+        ["set", "session", next, ..] if *next != "authorization" => {
+            return set(&words[2..], false, to_default);
+        }
+        ["set", ..] => return set(&words[1..], false, to_default),
+        ["reset", ..] => return set(&words[1..], false, true),
         _ => return Kind::Plain,
     };
     Kind::Control(control.unwrap_or(Control::Malformed))
@@ -204,7 +210,7 @@ fn modes(mut words: &[&str]) -> Option<Modes> {
     }
 }
 
-fn set(words: &[Vec<u8>], is_local: bool) -> Kind {
+fn set(words: &[Vec<u8>], is_local: bool, resets: bool) -> Kind {
     let words = Vec::from_iter(words.iter().map(Vec::as_slice));
     let name = match &words[..] {
         [b"time", b"zone", ..] => b"timezone".into(),
@@ -225,7 +231,7 @@ fn set(words: &[Vec<u8>], is_local: bool) -> Kind {
         }
         [] => return Kind::Plain,
     };
-    Kind::Set { name, is_local }
+    Kind::Set { name, is_local, resets }
 }
 
 #[cfg(test)]
@@ -275,7 +281,7 @@ mod tests {
         );
         assert_eq!(
             kind("SET LOCAL \"app\".id = 1"),
-            Kind::Set { name: b"app.id".into(), is_local: true }
+            Kind::Set { name: b"app.id".into(), is_local: true, resets: false }
         );
     }
 

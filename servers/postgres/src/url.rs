@@ -10,7 +10,7 @@ use std::path::{self, Path, PathBuf};
 use libtx::Failure;
 use libtx::services::postgres::{Door, Encryption, Settings};
 use libtx::text::show;
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode, utf8_percent_encode};
 
 /// Each parameter that a URL may have, with the variable that gives its default.
 const PARAMETERS: [(&str, &str); 9] = [
@@ -35,6 +35,8 @@ const OVERRIDDEN: [&str; 8] = [
     "PGREQUIREAUTH",
     "PGREQUIREPEER",
 ];
+/// With a variable's name after it, it has the proxy's value for that, `=`, and the value from before.
+const SAVED: &str = "TXN_OUTER_";
 const SYSTEM_AUTHORITIES: [&str; 2] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
 
@@ -44,7 +46,7 @@ pub fn parse(
     account: &str,
     variable: impl Fn(&str) -> Option<OsString>,
 ) -> Result<Settings, Failure> {
-    let variable = |name| variable(name).filter(|value| !value.is_empty());
+    let variable = |name| without_proxy(name, &variable);
     let defaults =
         PARAMETERS.iter().filter_map(|&(key, name)| Some((key, variable(name)?.into_vec())));
     let mut given = BTreeMap::from_iter(defaults);
@@ -176,8 +178,24 @@ fn find_password(file: &[u8], settings: &Settings) -> Option<Vec<u8>> {
     })
 }
 
+/// A variable as it was before an enclosing run pointed it at a proxy, unless it has been set since.
+fn without_proxy(name: &str, variable: impl Fn(&str) -> Option<OsString>) -> Option<OsString> {
+    let present = variable(name).unwrap_or_default().into_vec();
+    let saved = variable(&format!("{SAVED}{name}")).unwrap_or_default().into_vec();
+    let value = saved.strip_prefix(saved_prefix(&present).as_bytes()).unwrap_or(&present);
+    (!value.is_empty()).then(|| OsString::from_vec(value.into()))
+}
+
+fn saved_prefix(for_proxy: &[u8]) -> String {
+    format!("{}=", percent_encode(for_proxy, NON_ALPHANUMERIC))
+}
+
 /// What to set, or with `None` to unset, so that a program goes through `door`.
-pub fn environment(settings: &Settings, door: &Door) -> Vec<(&'static str, Option<OsString>)> {
+pub fn environment(
+    settings: &Settings,
+    door: &Door,
+    variable: impl Fn(&str) -> Option<OsString>,
+) -> Vec<(String, Option<OsString>)> {
     let (Settings { user, database, .. }, Door { port, password }) = (settings, door);
     let [in_url, base] = [user, database]
         .map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string().replace("%5F", "_"));
@@ -193,7 +211,18 @@ pub fn environment(settings: &Settings, door: &Door) -> Vec<(&'static str, Optio
         ("DATABASE_URL", &url),
     ]
     .map(|(name, value)| (name, Some(value.into())));
-    set.into_iter().chain(OVERRIDDEN.map(|name| (name, None))).collect()
+    let mut changes = Vec::new();
+    for (name, value) in set.into_iter().chain(OVERRIDDEN.map(|name| (name, None::<OsString>))) {
+        if PARAMETERS.iter().any(|(_, default)| *default == name) {
+            let mut saved =
+                OsString::from(saved_prefix(&value.clone().unwrap_or_default().into_vec()));
+            // The command is never given the real password.
+            saved.extend(without_proxy(name, &variable).filter(|_| name != "PGPASSWORD"));
+            changes.push((format!("{SAVED}{name}"), Some(saved)));
+        }
+        changes.push((name.into(), value));
+    }
+    changes
 }
 
 #[cfg(test)]
@@ -217,6 +246,26 @@ mod tests {
         ] {
             assert_eq!(read(url).as_deref(), Ok(parts));
         }
+    }
+
+    #[test]
+    fn a_nested_run_takes_no_default_from_a_proxy() {
+        let given = [("PGSSLMODE", "require"), ("PGHOST", "real"), ("PGPASSWORD", "Secret")];
+        let mut variables = BTreeMap::from(given.map(|(name, it)| (name.to_owned(), it.into())));
+        let read = |variables: &BTreeMap<String, OsString>| {
+            parse("postgres:///d", "me", |name| variables.get(name).cloned()).unwrap()
+        };
+        let outer = read(&variables);
+        for port in [1, 2] {
+            let door = Door { port, password: "once".into() };
+            for (name, value) in environment(&outer, &door, |name| variables.get(name).cloned()) {
+                variables.insert(name, value.unwrap_or_default());
+            }
+            assert!(read(&variables) == Settings { password: None, ..outer.clone() });
+        }
+        assert!(!format!("{variables:?}").contains("Secret"));
+        variables.insert("PGHOST".into(), "other".into());
+        assert_eq!(read(&variables).host, "other");
     }
 
     #[test]

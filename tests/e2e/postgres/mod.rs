@@ -235,3 +235,64 @@ fn tls_is_checked_as_sslmode_says_and_a_server_that_cannot_prepare_is_refused_at
     connect("127.0.0.1", "sslmode=require").fails(125, &["no TLS"]);
     connect("127.0.0.1", "").fails(125, &["max_prepared_transactions"]);
 }
+
+#[test]
+fn a_child_that_names_its_parents_database_is_in_the_same_transaction() {
+    let (server, sandbox) = (Postgres::new(), Sandbox::new());
+    let bare = server.url.replace(&format!(":{PASSWORD}"), "");
+    let script = format!(
+        r#"q 'insert into t values (1)'
+           for url in '{}' '{bare}' "$DATABASE_URL"; do
+               txn run --postgres "$url" -- bash -c "q 'update t set n = n + 1'"
+           done"#,
+        server.url
+    );
+    server.run(&sandbox, &script).ok();
+    assert_eq!(server.rows(), "4");
+}
+
+#[test]
+fn sql_alone_is_asked_about() {
+    let (server, sandbox) = (Postgres::new(), Sandbox::new());
+    let run = format!("txn run --postgres '{}' -- psql -c 'insert into t values (1)'", server.url);
+    std::fs::write(sandbox.path("scratch/run"), run).unwrap();
+    let shown = sandbox.sh("echo n | script -qc 'txn run --ask -- sh $SCRATCH/run' /dev/null");
+    assert!(shown.contains("postgres also takes part") && shown.contains("commit?"), "{shown}");
+    assert_eq!(server.rows(), "");
+}
+
+#[test]
+fn a_reset_goes_back_to_the_clients_own_defaults_and_an_idle_run_lives() {
+    let (server, sandbox) = (Postgres::new(), Sandbox::new());
+    server.sql("alter role app set idle_in_transaction_session_timeout = '2s'");
+    let script = r#"for reset in 'reset all' 'discard all' 'reset search_path' 'set search_path to default'; do
+            PGOPTIONS=-csearch_path=own q 'set search_path = other' -c "$reset" -c 'show search_path'
+        done
+        q 'reset all' -c 'show idle_in_transaction_session_timeout'"#;
+    assert_eq!(server.run(&sandbox, script).ok(), "own\nown\nown\nown\n0\n");
+}
+
+mod long {
+    use super::*;
+
+    #[test]
+    #[ignore = "it waits out two limits of 30 seconds"]
+    fn no_wait_for_another_client_is_endless() {
+        let (server, sandbox) = (Postgres::new(), Sandbox::new());
+        let copying =
+            "select 1 from pg_stat_activity where query like 'copy t%' and state = 'active'";
+        let mut job = server.start_run(
+            &sandbox,
+            "set -o pipefail; { hold left >&2; q 'copy (select 1) to stdout'; } | q 'copy t from stdin'",
+        );
+        let left = sandbox.held(&mut job, "left");
+        wait_until("the right side has its turn", || server.sql(copying) == "1");
+        left.release();
+        job.wait().fails(2, &["take turns"]);
+        server
+            .run(&sandbox, "touch a; timeout 2 psql -c 'select pg_sleep(1000)' || true")
+            .fails(125, &["still running"]);
+        assert_eq!(sandbox.sh("ls"), "");
+        server.assert_settles();
+    }
+}
