@@ -22,6 +22,8 @@ use crate::support::datagrams::{receive, send, wait_for_any};
 use crate::support::output::{self, say};
 use crate::support::{exit, process};
 
+/// make comes back to a recipe sooner than this, unless it is waiting for something.
+const IDLE_MILLISECONDS: u16 = 1000;
 const MAX_CONFLICTS: u32 = 20;
 const BACK_OFF: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_secs(1);
 
@@ -41,6 +43,8 @@ struct Recipe {
     site: Option<Site>,
     /// With how make was told that each has ended.
     done: Vec<(Step, Ending)>,
+    /// How many of those are never run again, since a make in them may have committed, and they have done no more.
+    spent: usize,
     conflicts: u32,
     /// Why it cannot commit.
     failure: Option<Failure>,
@@ -49,8 +53,9 @@ struct Recipe {
 /// `make` is a pidfd. Whenever this process ends, a transaction that it has not committed aborts.
 pub(super) fn run(settings: Settings, listener: OwnedFd, make: OwnedFd) -> u8 {
     process::survive_broken_pipes();
-    let (label, site, done, conflicts, failure) = Default::default();
-    let served = Recipe { settings, label, site, done, conflicts, failure }.serve(&listener, &make);
+    let (label, site, done, spent, conflicts, failure) = Default::default();
+    let served =
+        Recipe { settings, label, site, done, spent, conflicts, failure }.serve(&listener, &make);
     served.map_or_else(|error| exit::report(&error, exit::RUN_FAILED), |()| 0)
 }
 
@@ -63,17 +68,17 @@ impl Recipe {
         dup2_stdin(&nothing).and(dup2_stdout(&nothing)).map_err(Error::io(doing))?;
         inheritance::close_all_but_standard().map_err(Error::io(doing))?;
         loop {
-            match wait_for_any(
-                [make, listener].map(|it| (it.as_fd(), PollFlags::POLLIN)),
-                PollTimeout::NONE,
-            )?[..]
-            {
+            let sources = [make, listener].map(|it| (it.as_fd(), PollFlags::POLLIN));
+            match wait_for_any(sources, PollTimeout::from(IDLE_MILLISECONDS))?[..] {
                 [true, _] => {
                     self.give_up();
                     return Ok(());
                 }
                 [_, true] => {}
-                _ => continue,
+                _ => {
+                    self.make_way();
+                    continue;
+                }
             }
             let caller = accept_with(listener, SocketFlags::CLOEXEC)
                 .map_err(Error::io("cannot hear from make"))?;
@@ -92,6 +97,10 @@ impl Recipe {
                 Order::Commit => self.commit([make, &caller]),
                 Order::CommitUnlessFailed if !has_failed => self.commit([make, &caller]),
                 Order::CommitUnlessFailed | Order::Abort => {
+                    // make itself says nothing of the first.
+                    if matches!(order, Order::CommitUnlessFailed) && self.has_worked() {
+                        say(&format!("not committed, since its last line failed: {}", self.label));
+                    }
                     self.give_up();
                     Ok(())
                 }
@@ -106,6 +115,18 @@ impl Recipe {
 
     fn give_up(&mut self) {
         self.site.take().into_iter().for_each(Site::abort);
+    }
+
+    /// What make is waiting for may be waiting for this recipe, which cannot end until make is back.
+    fn make_way(&mut self) {
+        if self.site.as_ref().is_some_and(|site| site.is_waited_for().unwrap_or(false)) {
+            say(&format!("running this again, since it was in another's way: {}", self.label));
+            self.give_up();
+        }
+    }
+
+    fn has_worked(&self) -> bool {
+        self.site.as_ref().is_some_and(|site| site.has_work().unwrap_or(true))
     }
 
     fn take_line(&mut self, caller: &OwnedFd, watched: [&OwnedFd; 2]) -> Result<Ending> {
@@ -126,6 +147,9 @@ impl Recipe {
             self.failure = Some(Failure::fault(format!("not committed: {}", self.label)));
             Ending::Exited(exit::report(&error, exit::RUN_FAILED))
         });
+        if step.stays_here && self.site.is_some() && !self.has_worked() {
+            self.spent = self.done.len();
+        }
         Ok(self.done[last].1)
     }
 
@@ -180,7 +204,7 @@ impl Recipe {
         let site = self.site.insert(Site::open(&self.settings, &self.label, &steps)?);
         // What a make outside has committed may be just what the recipe is in conflict with.
         self.settings.may_leave = site.top_level().filter(|_| self.conflicts == 0);
-        for (step, ending) in &mut self.done[..count] {
+        for (step, ending) in &mut self.done[self.spent..count] {
             step.set(SETTINGS_VARIABLE, self.settings.to_text());
             if !site.run(step, watched)?.is_success() && ending.is_success() {
                 let (label, line) =

@@ -153,15 +153,7 @@ pub fn run(options: Options) -> Result<u8> {
 fn volumes(options: &Options) -> Result<Vec<PathBuf>> {
     let mut wanted = options.volumes.clone();
     if wanted.is_empty() {
-        let (mut directory, mut arguments) = (PathBuf::from("."), options.arguments.iter());
-        while let Some(argument) = arguments.next().map(|it| it.as_bytes()) {
-            match argument.strip_prefix(b"--directory=").or(argument.strip_prefix(b"-C")) {
-                Some([]) => directory.extend(arguments.next()),
-                Some(name) => directory.push(std::ffi::OsStr::from_bytes(name)),
-                None if argument == b"--directory" => directory.extend(arguments.next()),
-                None => {}
-            }
-        }
+        let directory = directory_of(&options.arguments);
         // make says what is wrong with one that is missing.
         wanted.extend([".".into()].into_iter().chain(directory.is_dir().then_some(directory)));
     }
@@ -172,6 +164,34 @@ fn volumes(options: &Options) -> Result<Vec<PathBuf>> {
     volumes.sort();
     volumes.dedup_by(|inner, outer| inner.starts_with(outer));
     Ok(volumes)
+}
+
+/// Where make will work, given these arguments.
+fn directory_of(arguments: &[OsString]) -> PathBuf {
+    let (mut directory, mut words) = (PathBuf::from("."), arguments.iter().map(|it| it.as_bytes()));
+    while let Some(word) = words.next() {
+        let (is_directory, value) = match word {
+            b"--" => break,
+            [b'-', b'-', option @ ..] => {
+                let mut parts = option.splitn(2, |byte| *byte == b'=');
+                match parts.next().filter(|name| name.len() > 1 && b"directory".starts_with(name)) {
+                    Some(_) => (true, parts.next()),
+                    None => continue,
+                }
+            }
+            [b'-', letters @ ..] => match letters.iter().position(|it| b"CEfIoWjlO".contains(it)) {
+                // The values of those are optional, and never the next word if that is an option.
+                Some(at) if !b"jlO".contains(&letters[at]) => {
+                    (letters[at] == b'C', Some(&letters[at + 1..]).filter(|it| !it.is_empty()))
+                }
+                _ => continue,
+            },
+            _ => continue,
+        };
+        let value = value.or_else(|| words.next());
+        directory.extend(value.filter(|_| is_directory).map(std::ffi::OsStr::from_bytes));
+    }
+    directory
 }
 
 fn check_peers(
@@ -252,6 +272,12 @@ fn launch(settings: &Settings, arguments: Vec<OsString>) -> Error {
         }
         let (mut make, first) =
             (make(&settings.to_text())?, stand_in_directory(settings.home.as_ref()));
+        // The job server of make 4.4 is a named pipe, which would be another one in each view.
+        let temporary = env::var_os("MAKE_TMPDIR").map_or_else(env::temp_dir, Into::into);
+        let temporary = temporary.canonicalize().unwrap_or(temporary);
+        if settings.volumes.iter().any(|volume| temporary.starts_with(volume)) {
+            make.env("MAKE_TMPDIR", &first);
+        }
         let others =
             Vec::from_iter(search_path().into_iter().filter(|directory| *directory != first));
         make.envs(env::join_paths(iter::once(first).chain(others)).map(|path| ("PATH", path)));
@@ -294,4 +320,23 @@ fn real_make() -> Result<Command> {
 
 fn cannot_run(error: io::Error) -> Error {
     Error::io("cannot run make")(error)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_spelling_of_the_directory_is_found() {
+        for (arguments, directory) in [
+            ("-C a -Cb all", "./a/b"),
+            ("-sC a -kCb", "./a/b"),
+            ("--directory a --dir=b --di c", "./a/b/c"),
+            ("-fC -I -C -j -C a --debug", "./a"),
+            ("-- -C a", "."),
+        ] {
+            let arguments = Vec::from_iter(arguments.split(' ').map(OsString::from));
+            assert_eq!(directory_of(&arguments), Path::new(directory), "{arguments:?}");
+        }
+    }
 }

@@ -47,6 +47,8 @@ static int level, own_descriptor;
 static char *program, *settings, *preload;
 /* make has reported an error that it does not ignore, since it last reaped a line. */
 static bool has_complained;
+/* Or one that it does. */
+static bool has_excused;
 /* make has reaped a line of this, and may be about to start the next. */
 static const struct recipe *between_lines;
 static const char *pretended_program;
@@ -206,8 +208,13 @@ PRETEND(__xstat64, (int version, const char *path, void *status), version, prete
 pid_t waitpid(pid_t wanted, int *status, int options)
 {
     WITH_SLOT;
-    pid_t pid = NEXT(waitpid)(wanted, status, options);
-    has_complained = false;
+    /* If Ctrl-C has ended the line, make's handler must run while that can still be reaped, or it gives up. */
+    siginfo_t ended = {0};
+    bool peeks = table && wanted == -1 && (options & ~WNOHANG) == 0;
+    pid_t pid = peeks ? waitid(P_ALL, 0, &ended, WEXITED | WNOWAIT | options) : 0;
+    if (!peeks || ended.si_pid > 0)
+        pid = NEXT(waitpid)(peeks ? ended.si_pid : wanted, status, options);
+    has_complained = has_excused = false;
     for (int index = 0; table && pid > 0 && index < table->count; index++)
         if (table->recipes[index].line == pid)
             between_lines = &table->recipes[index];
@@ -223,12 +230,14 @@ pid_t wait(int *status)
 static void overhear(const void *text, size_t length)
 {
     has_complained |= table && table->count > 0 && memmem(text, length, ": *** ", 6);
+    has_excused |= table && table->count > 0 && memmem(text, length, ": [", 3);
 }
 
 int fputs(const char *text, FILE *stream)
 {
     WITH_SLOT;
-    overhear(text, strlen(text));
+    if (stream != stdout)
+        overhear(text, strlen(text));
     return NEXT(fputs)(text, stream);
 }
 
@@ -244,7 +253,8 @@ static void end(const struct recipe *recipe)
 {
     /* The variants of `Order`, in the keeper. make does not report the failure of a makefile that is optional. */
     enum { COMMIT = 1, COMMIT_UNLESS_FAILED, ABORT };
-    char order = has_complained ? ABORT : &rebuilding_makefiles && rebuilding_makefiles ? COMMIT_UNLESS_FAILED : COMMIT;
+    bool is_unreported = &rebuilding_makefiles && rebuilding_makefiles && !has_excused;
+    char order = has_complained ? ABORT : is_unreported ? COMMIT_UNLESS_FAILED : COMMIT;
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     size_t name_length = strlen(recipe->address);
     memcpy(address.sun_path + 1, recipe->address, name_length);

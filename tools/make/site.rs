@@ -22,7 +22,7 @@ use super::Settings;
 use super::executor::{self, Ending, News, Task};
 use crate::run::supervise::End;
 use crate::run::top::inheritance::Inheritance;
-use crate::run::{self, Job, Running, Verdict, retry};
+use crate::run::{self, Job, Running, Verdict, retry, review};
 use crate::support::datagrams::{receive, send, wait_for_any};
 use crate::support::output::say;
 use crate::support::{debts, exit, fitness};
@@ -145,6 +145,18 @@ impl Site {
 
     pub fn top_level(&self) -> Option<Tid> {
         self.is_top_level.then(|| self.transaction().tid())
+    }
+
+    pub fn is_waited_for(&self) -> Result<bool> {
+        let transaction = self.transaction();
+        Ok(fs::waits(transaction.connection())?.iter().any(|it| it.holder == transaction.tid()))
+    }
+
+    /// Whether an abort might lose anything.
+    pub fn has_work(&self) -> Result<bool> {
+        let (connection, tid) = (self.transaction().connection(), self.transaction().tid());
+        let has_other = |it: &tm::Summary| it.tid == tid && !review::unseen_work(it).is_empty();
+        Ok(!fs::changes(connection, tid)?.is_empty() || tm::list(connection)?.iter().any(has_other))
     }
 
     fn peer(&self) -> Option<&str> {

@@ -59,7 +59,8 @@ fn follow(mut command: Command) -> io::Result<End> {
     Ok(match status.code() {
         Some(0) => End::Committed,
         Some(75) if last.starts_with(": txn: ") => End::Conflict(reason),
-        Some(76 | 125) | None => End::Trouble(reason),
+        Some(76 | 125) if last.starts_with(": txn: ") => End::Trouble(reason),
+        None => End::Trouble(reason),
         Some(_) => End::Failed(reason),
     })
 }

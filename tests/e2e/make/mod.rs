@@ -241,3 +241,58 @@ fn a_recipe_that_cannot_commit_stops_the_build() {
     sandbox.run(&[], "txn make; ls first second; false").fails(1, &[]);
     assert_eq!(sandbox.sh("ls"), "Makefile\n");
 }
+
+#[test]
+fn a_recipe_gives_way_to_what_make_is_waiting_for() {
+    let sandbox = Sandbox::new();
+    write(
+        &sandbox,
+        "Makefile",
+        "all: obj/a obj/b
+         obj/a:
+         >mkdir -p obj; : >$(SCRATCH)/locked; until [ -e $(SCRATCH)/asked ]; do sleep 0.01; done
+         >touch $@
+         obj/b: first
+         >touch $@ $(shell : >$(SCRATCH)/asked; mkdir -p obj)
+         first:
+         >until [ -e $(SCRATCH)/locked ]; do sleep 0.01; done",
+    );
+    let said = sandbox.sh("txn make --atomic -- -s -j2 2>&1; ls obj");
+    assert!(said.contains("in another's way") && said.ends_with("a\nb\n"), "{said}");
+}
+
+#[test]
+fn what_a_make_has_committed_is_not_done_again_for_its_recipes_conflict() {
+    let sandbox = Sandbox::new();
+    write(
+        &sandbox,
+        "Makefile",
+        "release:
+         >cat VERSION
+         >$(MAKE) bump
+         >echo released >>VERSION
+         bump:
+         >echo bumped >>VERSION",
+    );
+    let version = sandbox.sh("echo 1 >VERSION; txn make >/dev/null 2>&1; cat VERSION");
+    assert_eq!(version, "1\nbumped\nreleased\n");
+}
+
+#[test]
+fn a_remade_makefile_whose_last_error_is_ignored_is_kept_or_else_reported() {
+    let sandbox = Sandbox::new();
+    write(
+        &sandbox,
+        "Makefile",
+        r#"all:
+           >+echo $(X) >out
+           >echo "this: *** is no error"
+           include x.mk
+           x.mk:
+           >echo X=1 >$@
+           >-false"#,
+    );
+    assert_like_make(&sandbox, "", "");
+    assert_like_make(&sandbox, "", "-n");
+    assert!(sandbox.sh("txn make -- -s 2>&1").contains("not committed, since its last line"));
+}
