@@ -214,7 +214,9 @@ fn top_sees_none_of_its_callers_changes_and_survives_its_abort() {
     let script = "touch caller; child 'child --top \"ls; touch top\"'; exit 3";
     assert_eq!(start(&sandbox, script).wait().exits(3).stdout, "");
     sandbox.run(&["--top"], "touch outside").ok();
-    start(&sandbox, "mkdir new; cd new; child --top true").wait().fails(125, &["new", "--top"]);
+    start(&sandbox, "mkdir new; cd new; child --top true")
+        .wait()
+        .fails(125, &["new", "outside the transaction"]);
     assert_eq!(sandbox.sh("ls"), "outside\ntop\n");
     sandbox.assert_settles();
 }
