@@ -27,7 +27,7 @@ pub enum Request {
     Mounter,
 }
 
-/// The process behind [`mount`] is `txn node mounter`.
+/// The process behind `mount` is `txn node mounter`.
 pub const MOUNTER: &str = "mounter";
 
 /// What a mounter answers.
