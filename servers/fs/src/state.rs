@@ -54,7 +54,11 @@ impl State {
 pub fn private_directory(parent: &Path, name: &str) -> disk::Result<Handle> {
     match Handle::open_directory(&parent.join(name)) {
         Err(Errno::NOENT) => {
-            Handle::open_directory(parent)?.create_directory(name.as_bytes(), 0o700)
+            match Handle::open_directory(parent)?.create_directory(name.as_bytes(), 0o700) {
+                // Another thread has just made it.
+                Err(Errno::EXIST) => Handle::open_directory(&parent.join(name)),
+                created => created,
+            }
         }
         opened => opened,
     }

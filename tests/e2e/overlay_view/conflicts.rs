@@ -118,8 +118,9 @@ fn rivals_that_retry_lose_no_increment() {
     let sandbox = Sandbox::new();
     sandbox.sh("echo 0 >count");
     let add = "txn run --retry 200 --view $view -- sh -c 'n=$(cat count); echo $((n + 1)) >count'";
-    let each = format!("(for n in 1 2 3 4 5 6; do {add}; done) &");
-    sandbox.sh(&format!("for view in overlay overlay served; do {each} done; wait"));
+    let each = format!("(for n in 1 2 3 4 5 6; do {add}; done) & jobs+=($!);");
+    let wait = "for job in ${jobs[@]}; do wait $job; done";
+    sandbox.sh(&format!("for view in overlay overlay served; do {each} done; {wait}"));
     assert_eq!(sandbox.sh("cat count"), "18\n");
 }
 

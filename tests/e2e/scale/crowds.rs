@@ -103,7 +103,9 @@ fn leave_nothing_behind(rounds: usize) {
     at_rest();
     // The broker may not yet have closed the connection of the last look, now or at first.
     let is_back = |now: BTreeMap<String, u64>| {
-        now.keys().eq(first.keys()) && now.iter().all(|(name, count)| *count <= first[name])
+        // A server keeps up to four idle threads, once it has needed them.
+        let most = |name: &String| first[name] + if name.ends_with("threads") { 4 } else { 0 };
+        now.keys().eq(first.keys()) && now.iter().all(|(name, count)| *count <= most(name))
     };
     assert!(comes_true(|| is_back(holdings(&sandbox))), "{first:#?} {:#?}", holdings(&sandbox));
     println!("{first:#?}\nKiB at first: {first_kib:?}\nKiB at last: {:?}", kib());
