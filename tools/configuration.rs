@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use libtx::text::{show, show_path};
-use libtx::{Error, Failure, Node, Result, wire};
+use libtx::{Error, Failure, Node, Result, services, wire};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::node;
+const ROLES: [&str; 3] = ["primary", "standby", "alone"];
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -29,6 +29,8 @@ struct Entry {
     directory: Option<Spanned<String>>,
     #[serde(default)]
     environment: BTreeMap<Spanned<String>, String>,
+    role: Option<Spanned<String>>,
+    overwrite: Option<Spanned<bool>>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -67,7 +69,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
         wrong(error.span().unwrap_or_default(), &format!("{}\n{form}", error.message()))
     })?;
     let mut servers: Vec<Server> = Vec::new();
-    for Entry { name, command, directory, environment } in configuration.server {
+    for Entry { name, command, directory, environment, role, overwrite } in configuration.server {
         let (span, name) = (name.span(), name.into_inner());
         let shown = show(name.as_bytes());
         let is_unfit = |(name, value): &(&Spanned<String>, &String)| {
@@ -75,7 +77,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
                 || name.get_ref().contains(['=', '\0'])
                 || value.contains('\0')
         };
-        if node::is_built_in(&name) || servers.iter().any(|other| other.name == name) {
+        if services::is_built_in(&name) || servers.iter().any(|other| other.name == name) {
             return Err(wrong(span, &format!("the name {shown} is taken")));
         } else if !wire::is_service_name(&name) {
             let rule =
@@ -89,7 +91,16 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
             return Err(wrong(relative.span(), "the directory must be an absolute path"));
         } else if let Some((name, _)) = environment.iter().find(is_unfit) {
             return Err(wrong(name.span(), "this cannot be a variable of the environment"));
+        } else if let Some(odd) = role.as_ref().filter(|it| !ROLES.contains(&it.get_ref().as_str()))
+        {
+            return Err(wrong(odd.span(), "a role is \"primary\", \"standby\" or \"alone\""));
+        } else if let Some(stray) = overwrite.as_ref().filter(|_| role.is_none()) {
+            return Err(wrong(stray.span(), "only a server that has a role can be overwritten"));
         }
+        let role = role.map(|role| (Node::ROLE_VARIABLE.into(), role.into_inner()));
+        let overwrite = overwrite
+            .filter(|it| *it.get_ref())
+            .map(|_| (Node::OVERWRITE_VARIABLE.into(), "1".into()));
         servers.push(Server {
             name,
             command: command.into_inner(),
@@ -97,6 +108,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
             environment: environment
                 .into_iter()
                 .map(|(name, value)| (name.into_inner(), value))
+                .chain(role.into_iter().chain(overwrite))
                 .collect(),
         });
     }
@@ -108,6 +120,7 @@ impl Server {
     pub fn into_command(self, home: &Path) -> (String, Command) {
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).current_dir(self.directory).stdout(io::stderr());
+        command.env_remove(Node::ROLE_VARIABLE).env_remove(Node::OVERWRITE_VARIABLE);
         command.envs(self.environment).env("TXN_HOME", home).env(Node::SERVER_VARIABLE, &self.name);
         (self.name, command)
     }
@@ -143,6 +156,8 @@ mod tests {
             ("command", "#", 2, "missing field `command`"),
             ("directory", "folder", 5, "unknown field `folder`"),
             ("/srv", "srv", 5, "absolute"),
+            ("directory = \"/srv\"", "role = 'Primary'", 5, "a role is"),
+            ("directory = \"/srv\"", "overwrite = true", 5, "has a role"),
             ("A =", "'A=' =", 6, "variable"),
             ("# Ours", "[[server]]\nname = 'bank.east'\ncommand = ['a']", 5, "is taken"),
         ] {

@@ -28,6 +28,7 @@ mod stats;
 mod status;
 mod stop;
 mod support;
+mod trace;
 mod undo;
 mod unmount;
 
@@ -77,7 +78,7 @@ enum Verb {
     Undo(undo::Options),
     /// Free all undo history, or set its bounds
     Gc(gc::Options),
-    /// Let peers call this node, from now on
+    /// Let peers call this node from now on, and perhaps join a cluster
     Listen(listen::Options),
     /// Pair this node with others, and see how they are
     #[command(subcommand)]
@@ -90,8 +91,10 @@ enum Verb {
     Stop,
     /// List the node's processes
     Servers(Format),
-    /// Show the node's counters
-    Stats(Format),
+    /// Show the node's counters, and how its transactions are used
+    Stats(stats::Options),
+    /// Print a line of JSON for each transaction as it ends, or write a timeline
+    Trace(trace::Options),
     /// Finish the commits that a crash interrupted
     Recover(recover::Options),
     /// Check that transactions can work here, and say how to mend what cannot
@@ -197,7 +200,8 @@ impl Verb {
             Self::Start => start::run(),
             Self::Stop => stop::run(),
             Self::Servers(format) => servers::run(format),
-            Self::Stats(format) => stats::run(format),
+            Self::Stats(options) => stats::run(options),
+            Self::Trace(options) => trace::run(options),
             Self::Recover(options) => recover::run(options),
             Self::Doctor(format) => doctor::run(format),
             Self::Completions { shell } => completions::run(shell),

@@ -27,10 +27,6 @@ const OCCASIONAL: [(&str, IsInUse); 4] = [
     (scheduler::NAME, |_| false),
 ];
 
-pub fn is_built_in(name: &str) -> bool {
-    name == BROKER || SERVERS.contains(&name) || OCCASIONAL.iter().any(|(own, _)| *own == name)
-}
-
 pub fn run(name: &str) -> Result<u8> {
     show_in_process_lists(name);
     let serve: fn(&Connection, &Path) -> Result<()> = match name {

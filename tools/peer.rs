@@ -21,7 +21,7 @@ pub enum Verb {
         #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration::parse)]
         expires: Duration,
     },
-    /// Pair with the node that printed TICKET
+    /// Pair with the node that printed TICKET, or admit it to the cluster if it listens with the same etcd
     Add {
         /// What to call it here
         name: String,
@@ -30,7 +30,7 @@ pub enum Verb {
     },
     /// List the peers, and whether each answers
     List(Format),
-    /// Cut a peer off, and forget its key
+    /// Cut a peer off, and forget its key; a member is removed for all
     Remove {
         /// As `txn peer list` shows it
         name: String,
@@ -64,6 +64,11 @@ fn list(peers: &[Peer], format: Format) -> Result<u8> {
                 "state": state(peer),
                 "round_trip_us": peer.health.as_ref().ok().map(|time| time.as_micros() as u64),
                 "reason": peer.health.as_ref().err(),
+                "member": peer.labels.is_some(),
+                "labels": peer.labels.clone().unwrap_or_default(),
+                "services": peer.presence.as_ref().map(|it| &it.services),
+                "cores": peer.presence.as_ref().map(|it| it.cores),
+                "load": peer.presence.as_ref().map(|it| f64::from(it.load) / 100.0),
             })
         };
         return output::print_json(peers.iter().map(object).collect::<Value>());
@@ -76,8 +81,28 @@ fn list(peers: &[Peer], format: Format) -> Result<u8> {
             (Err(reason), Some(_)) => reason.clone(),
             (Err(_), None) => "it does not listen".into(),
         };
-        [peer.name.clone(), peer.address.clone().unwrap_or("-".into()), state(peer).into(), detail]
+        let words =
+            |words: Option<&Vec<String>>| words.filter(|it| !it.is_empty()).map(|it| it.join(","));
+        let (presence, address) = (peer.presence.as_ref(), peer.address.clone());
+        let load = presence.map(|it| format!("{:.2}/{}", f64::from(it.load) / 100.0, it.cores));
+        let (labels, services) =
+            (words(peer.labels.as_ref()), words(presence.map(|it| &it.services)));
+        let cells = [
+            Some(peer.name.clone()),
+            address,
+            Some(state(peer).into()),
+            labels,
+            load,
+            services,
+            Some(detail),
+        ];
+        cells.map(|cell| cell.unwrap_or("-".into())).to_vec()
     };
-    let heading = ["NAME", "ADDRESS", "STATE", "DETAIL"].map(String::from);
-    output::print_table(iter::once(heading).chain(peers.iter().map(row)))
+    let heading = ["NAME", "ADDRESS", "STATE", "LABELS", "LOAD", "SERVICES", "DETAIL"];
+    let mut rows =
+        Vec::from_iter(iter::once(heading.map(String::from).to_vec()).chain(peers.iter().map(row)));
+    if peers.iter().all(|peer| peer.labels.is_none()) {
+        rows.iter_mut().for_each(|row| drop(row.drain(3..6)));
+    }
+    output::print(output::table(&rows))
 }

@@ -40,8 +40,9 @@ const char *tx_error(void);
 typedef struct tx_transaction tx_transaction;
 
 enum {
-    TX_TOP = 1,   /* Be independent of the default transaction. */
-    TX_VITAL = 2, /* Have the parent abort unless this commits. */
+    TX_TOP = 1,         /* Be independent of the default transaction. */
+    TX_VITAL = 2,       /* Have the parent abort unless this commits. */
+    TX_NONBLOCKING = 4, /* Have the cluster's etcd decide the outcome. */
 };
 
 /* Begins a child of this thread's default transaction: the one that was pushed last, or else the one that the

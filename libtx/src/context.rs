@@ -2,11 +2,12 @@
 
 use std::cell::RefCell;
 use std::marker::PhantomData;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use crate::{Connection, Failure, Files, Node, Result, Tid, mounts};
+use crate::{Connection, Error, Failure, FailureKind, Files, Node, Refusal, Result, Tid, mounts};
 
 thread_local! {
     static DEFAULTS: RefCell<Vec<Arc<Context>>> = const { RefCell::new(Vec::new()) };
@@ -20,6 +21,8 @@ pub(crate) struct Context {
     pub place: Place,
     pub label: String,
     pub files: Mutex<Option<Files>>,
+    /// It has called a guardian that has a standby.
+    expects_takeover: AtomicBool,
 }
 
 pub(crate) enum Place {
@@ -46,7 +49,27 @@ impl Context {
         label: &str,
     ) -> Arc<Self> {
         let (node, connection, label) = (node.clone(), connection.clone(), label.into());
-        Arc::new(Self { node, connection, tid, place, label, files: Mutex::default() })
+        let (files, expects_takeover) = Default::default();
+        Arc::new(Self { node, connection, tid, place, label, files, expects_takeover })
+    }
+
+    pub fn expect_takeover(&self) {
+        self.expects_takeover.store(true, Ordering::Relaxed);
+        if let Place::Under(Outer::Known(parent)) = &self.place {
+            parent.expect_takeover();
+        }
+    }
+
+    /// For what has aborted it. The loss of a server that has a standby is worth another try.
+    pub fn soften(&self, error: Error) -> Error {
+        let is_loss = match &error {
+            Error::Failed(failure) => failure.kind == FailureKind::Fault,
+            other => matches!(other, Error::Refused(Refusal::ServerDied(_))),
+        };
+        match is_loss && self.expects_takeover.load(Ordering::Relaxed) {
+            true => Failure::conflict(error.to_string()).into(),
+            false => error,
+        }
     }
 }
 

@@ -7,20 +7,26 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use crate::guardian::Shipment;
 use crate::journal::encode;
-use crate::routing::{self, Instance, Key};
+use crate::routing::{self, Instance, Key, Post};
 use crate::scope::conclude;
 use crate::{Error, Failure, Result, Scope, Transaction, wire};
 
 /// What a guardian is sent.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Message {
-    /// Gives [`routing::Keys`].
+    /// Gives [`routing::Keys`], and its [`Post`].
     Keys,
     /// Only makes it a participant.
     Join,
     /// Gives a [`Reply`].
-    Call { method: String, key: Option<Key>, arguments: ByteBuf },
+    Call {
+        method: String,
+        key: Option<Key>,
+        arguments: ByteBuf,
+    },
+    Ship(Shipment),
 }
 
 /// A failure outside this is not the handler's, but of the way there.
@@ -81,13 +87,13 @@ impl Stub {
         let message = Message::Call { method: method.into(), key: key.clone(), arguments };
         let known = self.instances.lock().iter().find(|it| it.keys.admit(key.as_ref())).cloned();
         let mut lost = None;
-        if let Some(Instance { address, .. }) = known {
+        if let Some(instance) = known {
             let mut is_lost = false;
             let result = conclude(Scope::new(method).begin()?, |call| {
-                self.send(call, &address, method, &message).inspect_err(|_| is_lost = true)?
+                self.send(call, &instance, method, &message).inspect_err(|_| is_lost = true)?
             });
             match result {
-                Err(error) if is_lost => lost = Some((address, error)),
+                Err(error) if is_lost => lost = Some((instance.address, error)),
                 result => return result,
             }
         }
@@ -102,7 +108,7 @@ impl Stub {
                 Some((address, error)) if address == instance.address && error.is_crash() => {
                     Err(error)
                 }
-                _ => self.send(call, &instance.address, method, &message)?,
+                _ => self.send(call, &instance, method, &message)?,
             }
         })
     }
@@ -111,10 +117,11 @@ impl Stub {
     fn send<R: DeserializeOwned>(
         &self,
         call: &Transaction,
-        address: &str,
+        Instance { address, post, .. }: &Instance,
         method: &str,
         message: &Message,
     ) -> Result<Result<R>> {
+        (*post != Post::Single).then(|| call.context.expect_takeover());
         let error: Error = match call.connection().call(address, Some(call.tid()), message) {
             Ok(Reply::Returned(result)) => {
                 let decode = |bytes: ByteBuf| wire::decode(&bytes).map_err(|_| mismatch(method));
@@ -125,7 +132,7 @@ impl Stub {
             }
             Err(error) => error,
         };
-        self.instances.lock().retain(|instance| instance.address != address);
-        Err(error)
+        self.instances.lock().retain(|instance| instance.address != *address);
+        Err(call.context.soften(error))
     }
 }

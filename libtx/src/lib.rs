@@ -94,6 +94,8 @@ pub mod starter;
 pub mod stored;
 pub mod text;
 mod tid;
+#[doc(hidden)]
+pub mod trace;
 mod transaction;
 #[doc(hidden)]
 pub mod wire;
@@ -127,7 +129,7 @@ pub use journal::{Journal, Recovered, despite_crashes};
 /// A call that is a transaction by itself can also be [`Error::InDoubt`] or [`Error::Unfinished`].
 pub use libtx_macros::interface;
 pub use node::Node;
-pub use participation::{Class, Outcome, Timing, Vote};
+pub use participation::{Class, Outcome, Protocol, Timing, Vote};
 pub use request::Request;
 #[doc(inline)]
 pub use routing::{Key, Route};

@@ -42,6 +42,19 @@ pub enum Vote {
     Recoverable,
 }
 
+/// How the nodes of a transaction agree on its outcome. On one node, the two are the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// The node on which it began decides. If that is lost, those that have voted keep their locks until it
+    /// is back.
+    #[default]
+    TwoPhase,
+    /// The cluster's etcd decides, so those that have voted can settle it without that node. All of the nodes
+    /// must be members of one cluster.
+    NonBlocking,
+}
+
 /// How a transaction ended.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Outcome {

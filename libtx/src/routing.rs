@@ -83,32 +83,60 @@ impl Keys {
 pub struct Instance {
     pub(crate) address: String,
     pub(crate) keys: Keys,
+    pub(crate) post: Post,
+}
+
+/// Which copy of a guardian an instance is.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Post {
+    Single,
+    Primary,
+    /// It takes no calls for now.
+    Standby,
 }
 
 impl Instance {
+    pub fn is_standing_by(&self) -> bool {
+        self.post == Post::Standby
+    }
+
+    /// For a standby that has been waited for in vain.
+    pub fn reluctance(&self) -> Failure {
+        Failure::fault(format!(
+            "{} is a standby, which takes over only if it was abreast of the primary, and etcd answers: \
+             see node.log there",
+            self.address
+        ))
+    }
+
     /// As it is known to a node that calls this one `peer`.
     pub fn on(self, peer: &str) -> Self {
         Self { address: format!("{}@{peer}", self.address), ..self }
     }
 }
 
-/// One on this node comes first. `SERVICE@PEER` is taken as it stands.
+/// One on this node comes first. `SERVICE@PEER` is taken as it stands, and `SERVICE@LABEL` narrows the search.
 pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) -> Result<Instance> {
-    if service.contains('@') {
-        return Ok(Instance { address: service.into(), keys: Keys::default() });
+    if let Some((name, word)) = service.rsplit_once('@') {
+        return match cm::select(connection, word)?.iter().any(|(peer, _)| peer == word) {
+            true => {
+                Ok(Instance { address: service.into(), keys: Keys::default(), post: Post::Single })
+            }
+            false => cm::find(connection, name, key, Some(word)),
+        };
     }
     let trouble_here = match find_here(connection, service, key) {
-        Ok(Some(instance)) => return Ok(instance),
+        Ok(Some(instance)) if !instance.is_standing_by() => return Ok(instance),
         other => other.err(),
     };
     let there = match connection.processes()?.iter().any(|process| process.name == cm::NAME) {
-        true => cm::find(connection, service, key),
+        true => cm::find(connection, service, key, None),
         false => Err(absence(service, key).into()),
     };
     there.map_err(|error| trouble_here.unwrap_or(error))
 }
 
-/// If none is found, and one could not be asked, that is the error.
+/// A standby comes last. If none is found, and one could not be asked, that is the error.
 pub fn find_here(
     connection: &Connection,
     service: &str,
@@ -116,9 +144,13 @@ pub fn find_here(
 ) -> Result<Option<Instance>> {
     let mut outcome = Ok(None);
     for address in connection.names(service)? {
-        match connection.call::<Keys>(&address, None, &Message::Keys) {
-            Ok(keys) if keys.admit(key) => return Ok(Some(Instance { address, keys })),
-            Ok(_) => {}
+        match connection.call::<(Keys, Post)>(&address, None, &Message::Keys) {
+            Ok((keys, _)) if !keys.admit(key) => {}
+            Ok((keys, post @ Post::Standby)) => {
+                outcome = Ok(Some(Instance { address, keys, post }))
+            }
+            Ok((keys, post)) => return Ok(Some(Instance { address, keys, post })),
+            Err(_) if matches!(outcome, Ok(Some(_))) => {}
             Err(error) => outcome = Err(error),
         }
     }

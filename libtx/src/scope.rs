@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::context::{self, Outer, Place};
 use crate::services::compensator;
 use crate::services::tm::{self, Terms};
-use crate::{Compensation, Connection, Error, Failure, Node, Result, Tid, Transaction};
+use crate::{Compensation, Connection, Error, Failure, Node, Protocol, Result, Tid, Transaction};
 
 const DEFAULT_RETRIES: u32 = 32;
 const FIRST_BACK_OFF: Duration = Duration::from_millis(1);
@@ -36,14 +36,15 @@ pub struct Scope {
     retries: Option<u32>,
     is_top: bool,
     is_vital: bool,
+    protocol: Protocol,
     compensation: Option<Compensation>,
 }
 
 impl Scope {
     /// `label` tells people what it is, in `txn list` and `txn log`.
     pub fn new(label: impl Into<String>) -> Self {
-        let (node, retries, is_top, is_vital, compensation) = Default::default();
-        Self { label: label.into(), node, retries, is_top, is_vital, compensation }
+        let (node, retries, is_top, is_vital, protocol, compensation) = Default::default();
+        Self { label: label.into(), node, retries, is_top, is_vital, protocol, compensation }
     }
 
     /// Begins it on `node`, instead of that of the default transaction or of [`Node::from_env`].
@@ -71,6 +72,11 @@ impl Scope {
     /// run. It cannot use what those have changed and not committed.
     pub fn early(self, compensation: Compensation) -> Self {
         Self { compensation: Some(compensation), ..self }
+    }
+
+    /// As [`Transaction::choose_protocol`].
+    pub fn protocol(self, protocol: Protocol) -> Self {
+        Self { protocol, ..self }
     }
 
     /// Runs `work` with a new transaction as the default, and commits that if the result is `Ok`. It aborts
@@ -131,7 +137,7 @@ impl Scope {
 
     fn begin_in(&self, node: &Node, outer: Option<Outer>) -> Result<Transaction> {
         let connection = node.shared_connection()?;
-        match (outer, &self.compensation) {
+        let transaction = match (outer, &self.compensation) {
             (Some(caller), Some(compensation)) => {
                 compensation.clone().begin_in(node, &connection, caller, &self.label)
             }
@@ -139,7 +145,8 @@ impl Scope {
                 let place = outer.map_or(Place::Top, Place::Under);
                 Transaction::start_in(node, &connection, place, &self.label, Terms::default())
             }
-        }
+        }?;
+        transaction.choose_protocol(self.protocol).map(|()| transaction)
     }
 }
 
@@ -155,11 +162,12 @@ pub(crate) fn conclude<T>(
     let pushed = transaction.push();
     let result = work(&transaction);
     drop(pushed);
+    let context = transaction.context.clone();
     match result {
         Ok(value) => transaction.commit_or_fail().map(|()| value),
         // A refused write reaches the program as a mere error number, and the reason is the abort's.
-        Err(error) => Err(match (transaction.context.check_apart(), transaction.abort()) {
-            (Err(Error::Failed(refusal)), _) | (_, Some(refusal)) => refusal.into(),
+        Err(error) => Err(match (context.check_apart(), transaction.abort()) {
+            (Err(Error::Failed(refusal)), _) | (_, Some(refusal)) => context.soften(refusal.into()),
             // That was said of another transaction.
             _ if !has_aborted(&error) => error.to_failure().into(),
             _ => error,

@@ -13,7 +13,9 @@ use crate::services::fs;
 use crate::services::tm::{self, Terms};
 use crate::text::hide_passwords;
 use crate::{Compensation, Files};
-use crate::{Connection, Error, Failure, Node, Outcome, Pending, Refusal, Result, Tid, Vote};
+use crate::{
+    Connection, Error, Failure, Node, Outcome, Pending, Protocol, Refusal, Result, Tid, Vote,
+};
 
 const MAX_LABEL_CHARACTERS: usize = 1024;
 
@@ -96,6 +98,15 @@ impl Transaction {
         Files::of(&self.context, &Vec::from_iter(volumes.iter().map(AsRef::as_ref)))
     }
 
+    /// Chooses how the top-level transaction commits, for a child too. A choice of [`Protocol::NonBlocking`]
+    /// stands, whatever else is chosen in the family.
+    pub fn choose_protocol(&self, protocol: Protocol) -> Result<()> {
+        match protocol {
+            Protocol::TwoPhase => Ok(()),
+            _ => tm::choose(&self.connection, self.tid, protocol),
+        }
+    }
+
     /// Its label, without passwords, and cut to a length that fits in any message.
     pub fn label(&self) -> &str {
         &self.label
@@ -140,11 +151,13 @@ impl Transaction {
 
     /// As [`commit`](Self::commit), with every other outcome than a finished commit as an error.
     pub fn commit_or_fail(self) -> Result<()> {
-        let tid = self.tid;
+        let (tid, context) = (self.tid, self.context.clone());
         match self.commit()? {
             Outcome::Committed => Ok(()),
             Outcome::Unfinished(cause) => Err(Error::Unfinished { tid, cause }),
-            Outcome::Aborted(failure) => Err(failure.unwrap_or_else(node_died).into()),
+            Outcome::Aborted(failure) => {
+                Err(context.soften(failure.unwrap_or_else(node_died).into()))
+            }
         }
     }
 

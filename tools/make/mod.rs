@@ -27,7 +27,7 @@ use clap::ValueHint;
 use data_encoding::HEXLOWER;
 use libtx::services::{cm, fs as files};
 use libtx::text::show_path;
-use libtx::{Error, Failure, Node, Result, Tid, durable, mounts, wire};
+use libtx::{Connection, Error, Failure, Node, Result, Tid, durable, mounts, wire};
 use rustix::fs::{Access, MemfdFlags, access, memfd_create};
 use serde::{Deserialize, Serialize};
 use txn_taskmaster::confinement;
@@ -46,7 +46,7 @@ pub struct Options {
     /// Make the whole build one transaction, of which the recipes are children
     #[arg(long)]
     atomic: bool,
-    /// Run recipes on those of these peers that are idle
+    /// Run recipes on those of these peers, or of the members with these labels, that are idle
     #[arg(long, value_name = "PEER[,PEER...]", value_delimiter = ',')]
     on: Vec<String>,
     /// Cover DIR; may be repeated [default: the working directory, and that of make's -C]
@@ -114,23 +114,14 @@ pub fn run(options: Options) -> Result<u8> {
         Some(parent) => Plan::over_parent(parent, &volumes, node.home(), &mounts)?,
         None => Plan::new(&volumes, node.home(), &mounts)?,
     };
-    if !options.on.is_empty() {
-        check_peers(
-            &options.on,
-            &cm::peers(&connection)?,
-            &plan,
-            confinement::is_confined(&mounts),
-        )?;
+    let peers = choose_peers(&connection, &options.on)?;
+    if !peers.is_empty() {
+        check_lending(&plan, confinement::is_confined(&mounts))?;
     }
     drop(connection);
     let (home, paths) = (node.home().into(), volumes.iter().map(Into::into).collect());
-    let settings = Settings {
-        home,
-        volumes: paths,
-        peers: options.on,
-        lock_wait: options.lock_wait,
-        may_leave: None,
-    };
+    let settings =
+        Settings { home, volumes: paths, peers, lock_wait: options.lock_wait, may_leave: None };
     // If this fails, a make in a recipe is just a part of that.
     offer_stand_in(node.home()).ok();
     if !options.atomic {
@@ -194,22 +185,25 @@ fn directory_of(arguments: &[OsString]) -> PathBuf {
     directory
 }
 
-fn check_peers(
-    wanted: &[String],
-    peers: &[cm::Peer],
-    plan: &Plan,
-    is_confined: bool,
-) -> Result<(), Failure> {
-    let problem = match wanted.iter().find(|name| peers.iter().all(|peer| peer.name != **name)) {
-        Some(name) => format!("there is no peer called {name:?}: see `txn peer list`"),
-        None if is_confined => "this is confined, and --on would write outside".into(),
-        None if site::lendable(plan).is_none() => {
-            "a peer can be lent only one volume, with nothing mounted in it: name that with -v"
-                .into()
+/// Of the members that have a label, those whose leases have ended are left out, unless that is all of them.
+fn choose_peers(connection: &Connection, words: &[String]) -> Result<Vec<String>> {
+    let mut peers = Vec::new();
+    for word in words {
+        let found = cm::select(connection, word)?;
+        let are_all_absent = found.iter().all(|(_, is_absent)| *is_absent);
+        for (peer, _) in found.into_iter().filter(|(_, is_absent)| are_all_absent || !is_absent) {
+            peers.extend((!peers.contains(&peer)).then_some(peer));
         }
-        None => return Ok(()),
-    };
-    Err(Failure::mistake(problem))
+    }
+    Ok(peers)
+}
+
+fn check_lending(plan: &Plan, is_confined: bool) -> Result<(), Failure> {
+    Err(Failure::mistake(match site::lendable(plan) {
+        _ if is_confined => "this is confined, and --on would write outside",
+        None => "a peer can be lent only one volume, with nothing mounted in it: name that with -v",
+        Some(_) => return Ok(()),
+    }))
 }
 
 /// It holds a link to this program that is called `make`, and comes first in the `PATH` of recipes.

@@ -20,10 +20,13 @@ pub struct Options {
     /// Change to DIR before anything else
     #[arg(short = 'C', value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub directory: Option<PathBuf>,
-    /// Run the command on these peers, side by side, with the working directory or -C DIR as its volume
+    /// Run the command on these peers, or on all members with these labels, side by side, with the working directory or -C DIR as its volume
     #[arg(long, value_name = "PEER[,PEER...]", value_delimiter = ',',
           conflicts_with_all = ["volumes", "within", "keep", "ask", "dry_run", "isolation", "view", "confine"])]
     pub on: Vec<String>,
+    /// How the nodes agree on the outcome
+    #[arg(long, value_name = "NAME", default_value = "two-phase")]
+    pub protocol: Protocol,
     /// How long to wait for a lock: a number with ms, s, m or h
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration::parse)]
     pub lock_wait: Duration,
@@ -131,4 +134,13 @@ pub enum View {
     Served,
     /// The kernel's overlayfs: faster on many small files, and less exact
     Overlay,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Protocol {
+    /// This node decides. If it is lost, the others keep their locks until it is back
+    TwoPhase,
+    /// The cluster's etcd decides, so the others can settle it without this node
+    #[value(alias = "non-blocking")]
+    Nonblocking,
 }

@@ -9,6 +9,7 @@ use libtx::services::scheduler;
 use libtx::{Compensation, Connection, Failure, Result, Transaction};
 use nix::unistd::{User, geteuid};
 
+use super::options::Protocol;
 use super::{Environment, Job};
 
 pub fn read_url(url: &OsStr) -> Result<Settings, Failure> {
@@ -23,13 +24,18 @@ pub fn read_url(url: &OsStr) -> Result<Settings, Failure> {
 impl Job {
     pub fn begin(&self, connection: &Connection) -> Result<Transaction> {
         let Self { node, options, label, .. } = self;
-        match (self.parent, options.early_child_of.zip(options.compensate.as_ref())) {
-            (Some(parent), _) => Transaction::begin_child(node, connection, parent, label),
-            (None, Some((caller, command))) => {
-                self.compensation(command)?.begin(node, connection, caller, label)
-            }
-            (None, None) => Transaction::begin(node, connection, label),
+        let transaction =
+            match (self.parent, options.early_child_of.zip(options.compensate.as_ref())) {
+                (Some(parent), _) => Transaction::begin_child(node, connection, parent, label),
+                (None, Some((caller, command))) => {
+                    self.compensation(command)?.begin(node, connection, caller, label)
+                }
+                (None, None) => Transaction::begin(node, connection, label),
+            }?;
+        if options.protocol == Protocol::Nonblocking {
+            transaction.choose_protocol(libtx::Protocol::NonBlocking)?;
         }
+        Ok(transaction)
     }
 
     fn compensation(&self, command: &OsStr) -> Result<Compensation> {

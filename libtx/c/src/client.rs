@@ -4,13 +4,14 @@ use std::cell::RefCell;
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::os::unix::ffi::OsStrExt;
 
-use libtx::{Compensation, Failure, Pushed, Result, Scope, Tid, Transaction};
+use libtx::{Compensation, Failure, Protocol, Pushed, Result, Scope, Tid, Transaction};
 use serde_bytes::{ByteBuf, Bytes};
 
 use crate::{Id, allocate, bytes, name, status, text};
 
 const TOP: c_uint = 1;
 const VITAL: c_uint = 2;
+const NONBLOCKING: c_uint = 4;
 
 thread_local! {
     static PUSHED: RefCell<Vec<(Tid, Pushed)>> = const { RefCell::new(Vec::new()) };
@@ -22,11 +23,12 @@ fn with_pushed<T>(work: impl FnOnce(&mut Vec<(Tid, Pushed)>) -> T) -> Option<T> 
 }
 
 fn begin(mut scope: Scope, flags: c_uint) -> Result<*mut Transaction> {
-    if flags & !(TOP | VITAL) != 0 {
+    if flags & !(TOP | VITAL | NONBLOCKING) != 0 {
         return Err(Failure::mistake("a flag is not known to this libtx").into());
     }
     scope = if flags & TOP != 0 { scope.top() } else { scope };
     scope = if flags & VITAL != 0 { scope.vital() } else { scope };
+    scope = if flags & NONBLOCKING != 0 { scope.protocol(Protocol::NonBlocking) } else { scope };
     Ok(Box::into_raw(Box::new(scope.begin()?)))
 }
 

@@ -8,19 +8,21 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde_bytes::ByteBuf;
 
 use super::mutex::Stored;
-use super::stable::Stable;
+use super::pair::{Pair, Role};
+use super::stable::{Identity, Stable};
 use super::store::{Action, End, Obstacle, Store, Write};
 use super::{Concurrency, GuardianOptions};
 use crate::interface::Message;
 use crate::scope::conclude;
 use crate::services::fs;
 use crate::services::tm::{self, Ancestor, Stamp};
-use crate::{Connection, Dispatch, Error, Failure, Node, Result, Scope, Tid, context};
+use crate::{Connection, Dispatch, Error, Failure, Node, Result, Scope, Tid, context, text};
 
 pub struct Core {
     pub options: GuardianOptions,
     pub node: Node,
     pub connection: Connection,
+    pub pair: Option<Pair>,
     /// It is locked before `state`, and after any of `mutexes`.
     pub stable: Mutex<Stable>,
     pub state: Mutex<State>,
@@ -30,7 +32,7 @@ pub struct Core {
     handlers: OnceLock<Box<dyn Dispatch>>,
     /// Once it has stopped: the error, until that is taken.
     end: Mutex<Option<Option<Error>>>,
-    /// Signalled when it gets its handlers, or stops.
+    /// Signalled when it gets its handlers, begins to lead, or stops.
     changed: Condvar,
 }
 
@@ -68,13 +70,19 @@ impl Core {
         let (parts, effects, interrupted, waits) = Default::default();
         let mut state =
             State { store: Store::new(options.concurrency), parts, effects, interrupted, waits };
-        let stable = Mutex::new(Stable::recover(&connection, &options.name, &mut state)?);
+        let mut stable = Stable::recover(&connection, &options.name, &mut state)?;
+        let pair = Pair::new(Role::of(&options.name), stable.identity);
+        if let Some(pair) = &pair {
+            stable.outbox = Some(pair.outbox.clone());
+            stable.identity.is_none().then(|| stable.identify(Identity::fresh())).transpose()?;
+        }
         let (stirred, mutexes, handlers, end, changed) = Default::default();
-        let state = Mutex::new(state);
-        Ok(Self {
+        let (stable, state) = (Mutex::new(stable), Mutex::new(state));
+        let core = Self {
             options,
             node,
             connection,
+            pair,
             stable,
             state,
             stirred,
@@ -82,7 +90,27 @@ impl Core {
             handlers,
             end,
             changed,
-        })
+        };
+        core.pair.is_none().then(|| core.leave_pair()).transpose()?;
+        Ok(core)
+    }
+
+    pub fn announce(&self) {
+        let _end = self.end.lock();
+        self.changed.notify_all();
+    }
+
+    /// Says whether it may serve: whether it is no standby, or has taken over in time.
+    pub fn await_lead(&self, patience: Duration) -> bool {
+        let Some(Pair { outbox, .. }) = &self.pair else { return true };
+        let is_early = |end: &mut Option<_>| end.is_none() && !outbox.is_leading();
+        self.changed.wait_while_for(&mut self.end.lock(), is_early, patience);
+        outbox.is_leading()
+    }
+
+    pub fn checkpoint_if_due(&self, stable: &mut Stable) {
+        let checkpoint = stable.checkpoint_if_due(|| self.state.lock().store.snapshot());
+        checkpoint.unwrap_or_else(|error| text::report(&self.options.name, error));
     }
 
     pub fn install(&self, handlers: Box<dyn Dispatch>) -> Result<()> {
@@ -105,7 +133,7 @@ impl Core {
     }
 
     pub fn stop(&self, served: Result<()>) {
-        *self.end.lock() = Some(served.err());
+        self.end.lock().get_or_insert(served.err());
         self.changed.notify_all();
         // Its successor has the objects now.
         self.state.lock().parts.clear();

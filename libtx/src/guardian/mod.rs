@@ -3,6 +3,7 @@
 mod core;
 mod mutex;
 mod objects;
+mod pair;
 mod participant;
 mod stable;
 mod store;
@@ -18,6 +19,7 @@ use serde::de::DeserializeOwned;
 use self::core::Core;
 pub use self::mutex::{Mutex, Seized};
 pub use self::objects::{Cell, Map, Peek};
+pub(crate) use self::pair::Shipment;
 use crate::routing::{Keys, Route};
 use crate::wire::ToBroker;
 use crate::{Class, Dispatch, Error, Node, Result, Scope, Transaction, text};
@@ -74,6 +76,9 @@ impl GuardianOptions {
     }
 
     /// Claims the name, and recovers the stable objects. Calls wait until [`Guardian::serve`].
+    ///
+    /// If the node's configuration gives it a `role`, this returns only once it is the primary. Until then it is a
+    /// standby.
     pub fn open(self) -> Result<Guardian> {
         let node = self.node.clone().map_or_else(Node::from_env, Ok)?;
         let connection = node.connect()?;
@@ -86,7 +91,12 @@ impl GuardianOptions {
         let guardian = Guardian(Arc::new(core));
         let core = guardian.0.clone();
         spawn(move || core.stop(crate::serve(&connection, core.clone())))?;
-        Ok(guardian)
+        let core = guardian.0.clone();
+        core.pair.is_some().then(|| spawn(move || core.keep_watch())).transpose()?;
+        match guardian.0.await_lead(Duration::MAX) {
+            true => Ok(guardian),
+            false => Err(guardian.0.take_error().unwrap_or(Error::Disconnected)),
+        }
     }
 }
 
@@ -176,7 +186,8 @@ impl Guardian {
         })
     }
 
-    /// Serves calls until the node stops, or until [`stop`](Self::stop).
+    /// Serves calls until the node stops, or until [`stop`](Self::stop). It fails once a standby has taken over,
+    /// and the program should then exit: its node starts it again.
     pub fn serve(&self, handlers: impl Dispatch) -> Result<()> {
         self.0.install(Box::new(handlers))?;
         self.0.await_stop(None);

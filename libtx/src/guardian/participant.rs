@@ -1,14 +1,21 @@
 //! A guardian's side of calls and of the commit protocol.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
+use parking_lot::MutexGuard;
 use serde_bytes::ByteBuf;
 
 use super::core::{Core, Effects, Part};
 use super::stable;
 use super::store::{Action, End, Write};
 use crate::interface::{Message, Reply};
+use crate::routing::Post;
+use crate::services::cm;
 use crate::{Failure, Request, Result, Service, Tid, Vote, pause, text};
+
+/// For how long a commit that was recovered waits to learn which copy this is.
+const ROLE_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Core {
     fn handle(&self, tid: Tid, method: &str, arguments: &[u8]) -> Result<ByteBuf> {
@@ -23,18 +30,21 @@ impl Core {
     }
 
     fn log(&self, tid: Tid, action: &Action, writes: &[Write], mutexes: Vec<String>) -> Result<()> {
+        let ballot = self.pair.as_ref().map(|_| cm::bind(&self.connection, tid)).transpose()?;
         for table in mutexes {
             let mutex = self.mutexes.lock()[&table].clone();
             mutex.store(self.options.lock_wait, &mut |value| {
                 let write =
                     Write { table: table.clone(), key: ByteBuf::new(), value: Some(value.into()) };
                 let mut stable = self.stable.lock();
-                stable.write(vec![write.clone()])?;
+                stable.write(vec![write.clone()], None)?;
                 self.state.lock().store.install(write);
                 Ok(())
             })?;
         }
-        stable::prepare(&self.connection, tid, action[0], writes)
+        stable::prepare(&self.connection, tid, (action[0], writes, ballot))?;
+        let ticket = self.stable.lock().hold(tid, ballot, writes);
+        Ok(self.await_standby(ticket)?)
     }
 
     /// The hooks run before the locks are freed, so that volatile state changes in the same order.
@@ -69,7 +79,11 @@ impl Service for Core {
     fn request(&self, request: Request) {
         let tid = request.tid().ok_or_else(|| Failure::mistake("this request needs a transaction"));
         match request.decode() {
-            Ok(Message::Keys) => request.respond(Ok(&self.options.keys)),
+            Ok(Message::Keys) => request.respond(Ok((&self.options.keys, self.post()))),
+            Ok(Message::Ship(shipment)) => {
+                request.respond(self.receive(shipment).map_err(Into::into))
+            }
+            Ok(_) if self.post() == Post::Standby => request.fail(self.supplanted()),
             Ok(Message::Join) => request.respond(tid.and_then(|tid| Ok(self.join(tid)?))),
             Ok(Message::Call { key, .. }) if !self.options.keys.admit(key.as_ref()) => {
                 request.respond(Ok(Reply::OtherKey))
@@ -106,44 +120,55 @@ impl Service for Core {
         if !is_logged && !has_hooks {
             drop(state);
             self.end(&action, End::Committed);
-            return Vote::ReadOnly;
+            return self.confirm_lead().map_or_else(Vote::Abort, |()| Vote::ReadOnly);
         }
         state
             .parts
             .insert(tid, Part { action: action.clone(), unchecked_root: None, is_lost: false });
         drop(state);
-        if !is_logged {
-            return Vote::Volatile;
-        }
-        if let Err(error) = self.log(tid, &action, &writes, mutexes) {
+        let secured = match is_logged {
+            true => self.log(tid, &action, &writes, mutexes).map_err(Into::into),
+            false => self.confirm_lead(),
+        };
+        if let Err(failure) = secured {
             self.abort(tid);
-            return Vote::Abort(error.into());
+            return Vote::Abort(failure);
+        } else if !is_logged {
+            return Vote::Volatile;
         }
         pause::point("guardian-prepared");
         Vote::Recoverable
     }
 
     fn commit(&self, tid: Tid) -> Result<(), Failure> {
+        let is_here = self.state.lock().parts.contains_key(&tid);
+        let may_write = is_here && self.await_lead(ROLE_PATIENCE);
         let state = self.state.lock();
         let Some(action) = state.parts.get(&tid).map(|part| part.action.clone()) else {
             return Ok(());
         };
+        if !may_write {
+            return Err(self.supplanted());
+        }
         let (writes, is_logged) =
             (state.store.writes_of(&action), state.effects[&action[0]].is_logged);
         drop(state);
         if is_logged {
             pause::point("guardian-committing");
             let mut stable = self.stable.lock();
-            stable.write(writes.clone())?;
+            let ticket = stable.write(writes.clone(), Some(tid))?;
             pause::point("guardian-journaled");
             // Even if the release fails, it may have happened, and the next checkpoint must then have these.
             let mut state = self.state.lock();
             writes.into_iter().for_each(|write| state.store.install(write));
             drop(state);
+            if self.pair.is_some() {
+                // Once this is done, the decision may be deleted, and the standby could no longer ask for it.
+                MutexGuard::unlocked(&mut stable, || self.await_standby(ticket))?;
+            }
             // Were the record to outlast the locks, its writes could be made again over later ones.
             stable.release(tid)?;
-            let checkpoint = stable.checkpoint_if_due(|| self.state.lock().store.snapshot());
-            checkpoint.unwrap_or_else(|error| text::report(&self.options.name, error));
+            self.checkpoint_if_due(&mut stable);
         }
         self.state.lock().parts.remove(&tid);
         self.end(&action, End::Committed);

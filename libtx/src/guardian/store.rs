@@ -243,6 +243,10 @@ impl Store {
             .collect()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.tables.values().all(|table| table.objects.is_empty())
+    }
+
     /// All committed values.
     pub fn snapshot(&self) -> Vec<Write> {
         let objects = self

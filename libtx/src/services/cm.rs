@@ -2,6 +2,7 @@
 //!
 //! A service on a peer is called like any other, under the name `SERVICE@PEER`.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, SystemTime};
@@ -12,6 +13,7 @@ use serde_bytes::ByteBuf;
 
 use super::Counters;
 use super::fs::{Remote, Visit};
+use super::tm::Ballot;
 use crate::routing::{Instance, Key};
 use crate::{Connection, Error, Result, Tid, bulk};
 
@@ -21,13 +23,14 @@ pub const NAME: &str = "cm";
 pub const AGENT: &str = "agent";
 
 pub const MAX_PEER_NAME_BYTES: usize = 63;
+const MAX_ADDRESS_BYTES: usize = 260;
 
 /// The longest datagram that a line to a peer carries.
 pub const MAX_LINE_BYTES: usize = 132 * 1024;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
-    Listen(Option<Listening>),
+    Listen(Option<Box<Listening>>),
     Invite { address: Option<String>, lifetime: Duration },
     Add { name: String, ticket: String },
     Remove { name: String },
@@ -43,8 +46,14 @@ pub enum Request {
     Resolve { tid: Tid, commit: bool },
     Guesses,
     Counters,
-    Find { service: String, key: Option<Key> },
+    Find { service: String, key: Option<Key>, among: Option<String> },
     Workshop { peer: String },
+    Select { word: String },
+    Membership,
+    Bind { tid: Tid },
+    Arbitrate { ballot: Ballot, commit: bool },
+    Attend { copy: u64 },
+    Appoint { revision: i64, roles: Roles },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +63,59 @@ pub struct Listening {
     pub allows_exec: bool,
     /// Absolute, with no symbolic links.
     pub exports: Vec<OsString>,
+    pub cluster: Option<Joining>,
+}
+
+/// How a node takes part in a cluster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Joining {
+    pub etcd: EtcdSettings,
+    /// What it is called if it founds the cluster.
+    pub name: Option<String>,
+    pub labels: Vec<String>,
+    /// Where the others are to call it.
+    pub advertised: Option<String>,
+}
+
+/// Secrets stay in their files, whose paths are absolute.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EtcdSettings {
+    /// There is at least one.
+    pub urls: Vec<String>,
+    pub prefix: String,
+    pub authority: Option<OsString>,
+    /// With its key.
+    pub certificate: Option<(OsString, OsString)>,
+    /// With the file of the password.
+    pub user: Option<(String, OsString)>,
+}
+
+/// What a member says of itself, for as long as it renews its lease.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Presence {
+    pub services: Vec<String>,
+    pub cores: u32,
+    /// Its load average, in hundredths.
+    pub load: u32,
+}
+
+/// What etcd says of the copies of a guardian, which are known by random numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Roles {
+    /// All copies that descend from one first primary share this.
+    pub lineage: u64,
+    pub primary: u64,
+    /// It has all that the primary has acknowledged, and so may take over.
+    pub standby: Option<u64>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Attendance {
+    pub roles: Option<Roles>,
+    /// That of the roles, or 0.
+    pub revision: i64,
+    /// The copies whose leases hold, each with its node's name.
+    pub present: BTreeMap<u64, String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -64,6 +126,9 @@ pub struct Peer {
     pub address: Option<String>,
     /// The time of a round trip, or why there is none.
     pub health: Result<Duration, String>,
+    /// `None` unless it is a member of this node's cluster.
+    pub labels: Option<Vec<String>>,
+    pub presence: Option<Presence>,
 }
 
 /// The files that a transaction covers on a peer.
@@ -127,7 +192,7 @@ impl Guess {
 
 /// Listens from now on, or with `None` stops. Returns the address that was bound.
 pub fn listen(connection: &Connection, listening: Option<Listening>) -> Result<Option<String>> {
-    connection.call(NAME, None, &Request::Listen(listening))
+    connection.call(NAME, None, &Request::Listen(listening.map(Box::new)))
 }
 
 /// A ticket that names `address`, or else the one on which the node listens.
@@ -167,9 +232,47 @@ pub fn inquiry(connection: &Connection, peer: &str, branch: Tid) -> Result<Owned
     line(connection, None, &Request::Inquiry { peer: peer.into(), branch }).map(|(line, ())| line)
 }
 
-/// An instance of `service` on any peer that serves `key`.
-pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) -> Result<Instance> {
-    connection.call(NAME, None, &Request::Find { service: service.into(), key: key.cloned() })
+/// An instance of `service` that serves `key`, on any peer or on one that has the name or label `among`.
+pub(crate) fn find(
+    connection: &Connection,
+    service: &str,
+    key: Option<&Key>,
+    among: Option<&str>,
+) -> Result<Instance> {
+    let (service, key, among) = (service.into(), key.cloned(), among.map(Into::into));
+    connection.call(NAME, None, &Request::Find { service, key, among })
+}
+
+/// The peer that is called `word`, or else the members that have this label, idlest first. Each comes with
+/// whether its lease has ended.
+pub fn select(connection: &Connection, word: &str) -> Result<Vec<(String, bool)>> {
+    bulk::wait(connection.send(NAME, None, &Request::Select { word: word.into() }, &[])?)
+}
+
+/// What the node is called in its cluster, once that has admitted it.
+pub fn membership(connection: &Connection) -> Result<Option<String>> {
+    connection.call(NAME, None, &Request::Membership)
+}
+
+/// For a server that is preparing `tid`: has the outcome decided where anyone in the cluster can ask for it.
+pub(crate) fn bind(connection: &Connection, tid: Tid) -> Result<Ballot> {
+    connection.call(NAME, None, &Request::Bind { tid })
+}
+
+/// Proposes an outcome to etcd, and says whether the transaction has committed. Only the transaction manager may
+/// propose a commit.
+pub fn arbitrate(connection: &Connection, ballot: Ballot, commit: bool) -> Result<bool> {
+    connection.call(NAME, None, &Request::Arbitrate { ballot, commit })
+}
+
+/// Renews the lease of a copy of the calling guardian.
+pub(crate) fn attend(connection: &Connection, copy: u64) -> Result<Attendance> {
+    connection.call(NAME, None, &Request::Attend { copy })
+}
+
+/// Sets its roles if they are still at `revision`, and gives the new one. It may have set them even if it does not.
+pub(crate) fn appoint(connection: &Connection, revision: i64, roles: Roles) -> Result<Option<i64>> {
+    connection.call(NAME, None, &Request::Appoint { revision, roles })
 }
 
 /// Has `peer` start an agent that works on this node's files. Returns a line for its orders, and one to
@@ -198,6 +301,14 @@ fn line<T: DeserializeOwned>(
     let (answer, mut sockets) =
         connection.send(NAME, tid, request, &[])?.wait_with_descriptors()?;
     Ok((sockets.pop().ok_or_else(|| Error::Malformed("the line is missing".into()))?, answer))
+}
+
+/// Whether it has the form `HOST:PORT`.
+pub fn is_address(address: &str) -> bool {
+    let has_parts = |(host, port): (&str, &str)| !host.is_empty() && port.parse::<u16>().is_ok();
+    address.len() <= MAX_ADDRESS_BYTES
+        && address.bytes().all(|byte| byte.is_ascii_graphic())
+        && address.rsplit_once(':').is_some_and(has_parts)
 }
 
 /// Whether a peer may be called so.

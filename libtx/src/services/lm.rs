@@ -4,7 +4,7 @@
 //! transaction, and is kept until that service releases the transaction. Forcing a record also
 //! makes durable every record, of any service, whose append had returned before.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -41,6 +41,7 @@ pub enum Request {
     },
     Read,
     Counters,
+    Trace,
 }
 
 /// What was appended.
@@ -82,4 +83,16 @@ pub fn read(connection: &Connection) -> Result<Vec<Record>> {
 #[doc(hidden)]
 pub fn counters(connection: &Connection) -> Result<Counters> {
     connection.call(NAME, None, &Request::Counters)
+}
+
+/// Has the [event](crate::trace) of each force sent to `socket` from now on.
+#[doc(hidden)]
+pub fn trace(connection: &Connection, socket: BorrowedFd) -> Result<()> {
+    connection.send(NAME, None, &Request::Trace, &[socket])?.wait()
+}
+
+/// Returns when all that has been appended or released is on disk.
+#[doc(hidden)]
+pub fn force(connection: &Connection) -> Result<()> {
+    crate::despite_crashes(|| release(connection, Tid::new(0, 0), Durability::Forced)?.wait())
 }

@@ -19,6 +19,14 @@ pub mod scheduler;
 pub mod taskmaster;
 pub mod tm;
 
+/// Whether `name` is that of the broker or of one of these.
+#[doc(hidden)]
+pub fn is_built_in(name: &str) -> bool {
+    let essential = ["broker", lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
+    let occasional = [cm::NAME, compensator::NAME, postgres::NAME, scheduler::NAME];
+    essential.contains(&name) || occasional.contains(&name)
+}
+
 /// Counts since a process started, by name.
 #[doc(hidden)]
 pub type Counters = BTreeMap<String, u64>;

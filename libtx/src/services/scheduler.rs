@@ -1,5 +1,7 @@
 //! The interface of the server that places recipes on peers.
 
+use std::{fs, thread};
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Connection, Result, Tid};
@@ -21,6 +23,16 @@ pub struct Load {
     pub recipes: u32,
     /// Its load average, in hundredths.
     pub average: u32,
+}
+
+impl Load {
+    /// Of this machine.
+    pub fn here(recipes: u32) -> Self {
+        let cores = thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        let averages = fs::read_to_string("/proc/loadavg").unwrap_or_default();
+        let average = averages.split(' ').next().and_then(|it| it.parse::<f64>().ok());
+        Self { cores, recipes, average: (average.unwrap_or(0.0) * 100.0) as u32 }
+    }
 }
 
 /// Waits until one of `peers` has a free core, which `tid` then has until it ends. It fails if none can be

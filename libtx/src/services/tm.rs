@@ -1,11 +1,13 @@
 //! The transaction manager's interface. Owners use it through [`Transaction`](crate::Transaction).
 
+use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use super::Counters;
-use crate::{Connection, Failure, Outcome, Pending, Result, Tid, Vote, bulk};
+use crate::{Connection, Failure, Outcome, Pending, Protocol, Result, Tid, Vote, bulk};
 
 #[doc(hidden)]
 pub const NAME: &str = "tm";
@@ -39,6 +41,12 @@ pub enum Request {
     Prepare { tid: Tid, superior: Superior },
     Decide { tid: Tid, key: String, commit: bool },
     Lineage { tid: Tid },
+    Choose { tid: Tid, protocol: Protocol },
+    Bind { tid: Tid, ballot: Ballot },
+    Ballots,
+    Spread { tid: Tid, node: u64, peer: Option<String> },
+    Usage,
+    Trace,
 }
 
 /// What is unusual about a new transaction.
@@ -66,6 +74,53 @@ pub struct Superior {
     pub name: String,
     /// Its public key, in hexadecimal.
     pub key: String,
+    /// Where the outcome is decided, if not by the peer.
+    pub ballot: Option<Ballot>,
+}
+
+impl Superior {
+    /// What a non-blocking transaction that is no branch waits for.
+    pub fn etcd() -> Self {
+        Self { name: "etcd".into(), key: String::new(), ballot: None }
+    }
+
+    pub fn is_etcd(&self) -> bool {
+        self.key.is_empty()
+    }
+}
+
+/// Names the place in a cluster's etcd at which one non-blocking commit is decided.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ballot {
+    pub cluster: u64,
+    /// The start of the key of the node on which it began.
+    pub coordinator: u64,
+    /// That node's later ballots have greater ones.
+    pub number: u64,
+    pub tid: Tid,
+}
+
+/// The top-level transactions that have ended since the manager started, each with all its children.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Usage {
+    pub read_only: u64,
+    pub updates: u64,
+    pub aborted: u64,
+    /// How many there were for each of the [bounds](Self::lifetime_bounds), or else for the greatest number.
+    pub lifetimes_us: BTreeMap<u64, u64>,
+    pub all_lifetimes: Duration,
+    /// How many had each number of these.
+    pub servers: BTreeMap<u64, u64>,
+    pub machines: BTreeMap<u64, u64>,
+}
+
+impl Usage {
+    /// In microseconds: 100, 200, 500, 1,000 and so on, to more than half a day.
+    pub fn lifetime_bounds() -> impl Iterator<Item = u64> {
+        (2..11).flat_map(|power| [1, 2, 5].map(|digit| digit * 10_u64.pow(power)))
+    }
 }
 
 /// A transaction that has not finished.
@@ -82,7 +137,8 @@ pub struct Summary {
     pub participants: Vec<String>,
     /// Those of them that have voted [`Vote::Recoverable`].
     pub writers: Vec<String>,
-    /// Once it has been asked to prepare for a peer.
+    pub protocol: Protocol,
+    /// Once it has been asked to prepare for a peer, or is bound to a ballot.
     pub superior: Option<Superior>,
 }
 
@@ -138,6 +194,45 @@ pub(crate) fn prepare(connection: &Connection, tid: Tid, superior: Superior) -> 
 #[doc(hidden)]
 pub fn decide(connection: &Connection, tid: Tid, key: &str, commit: bool) -> Result<Outcome> {
     connection.call(NAME, None, &Request::Decide { tid, key: key.into(), commit })
+}
+
+pub(crate) fn choose(connection: &Connection, tid: Tid, protocol: Protocol) -> Result<()> {
+    connection.call(NAME, None, &Request::Choose { tid, protocol })
+}
+
+/// Leaves the outcome of a transaction that is collecting its votes to `ballot`. Only the communication manager
+/// may.
+#[doc(hidden)]
+pub fn bind(connection: &Connection, tid: Tid, ballot: Ballot) -> Result<()> {
+    connection.call(NAME, None, &Request::Bind { tid, ballot })
+}
+
+/// Those that the manager could ask about, now or after a crash, once the log has been forced.
+#[doc(hidden)]
+pub fn ballots(connection: &Connection) -> Result<Vec<Ballot>> {
+    bulk::wait(connection.send(NAME, None, &Request::Ballots, &[])?)
+}
+
+/// Says that `tid` has reached another node, without waiting. It is only counted and traced.
+#[doc(hidden)]
+pub fn note_spread(
+    connection: &Connection,
+    tid: Tid,
+    node: u64,
+    peer: Option<String>,
+) -> Result<()> {
+    connection.send::<()>(NAME, None, &Request::Spread { tid, node, peer }, &[]).map(drop)
+}
+
+#[doc(hidden)]
+pub fn usage(connection: &Connection) -> Result<Usage> {
+    connection.call(NAME, None, &Request::Usage)
+}
+
+/// Has [events](crate::trace) sent to `socket` from now on.
+#[doc(hidden)]
+pub fn trace(connection: &Connection, socket: BorrowedFd) -> Result<()> {
+    connection.send(NAME, None, &Request::Trace, &[socket])?.wait()
 }
 
 /// Aborts any transaction that is not decided, and waits for its outcome, which is a commit if it

@@ -51,6 +51,7 @@ impl Manager {
     fn answer(self: &Arc<Self>, link: &Arc<Link>, ask: Ask) -> Result<Vec<u8>, Failure> {
         match ask {
             Ask::Ping => Ok(Vec::new()),
+            Ask::Refresh => self.refresh().map(|()| Vec::new()),
             _ if link.is_outgoing => {
                 Err(Failure::mistake("work goes only to a node that was called"))
             }

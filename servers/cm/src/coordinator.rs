@@ -9,13 +9,14 @@ use std::time::Duration;
 use libtx::services::fs::{Attachment, Base, Fate};
 use libtx::services::lm::{self, Durability};
 use libtx::services::{fs, tm};
-use libtx::{Failure, Result, Tid, Vote, despite_crashes, pause, wire};
+use libtx::{Failure, Protocol, Result, Tid, Vote, despite_crashes, pause, wire};
 use parking_lot::{Condvar, Mutex};
 
 use crate::history::Record;
 use crate::identity::Key;
 use crate::link::{Link, LinkId};
 use crate::message::{Ask, Message, Purpose};
+use crate::orphans::Life;
 use crate::superior::{Action, Answer, Branch, Input, Step, Superior};
 use crate::vigil::{self, Open};
 use crate::{Manager, report};
@@ -55,6 +56,11 @@ impl Coordinator {
         self.state.lock().machine.branches(tid).copied().collect()
     }
 
+    pub fn owner_of(&self, branch: Branch) -> Option<Tid> {
+        let machine = &self.state.lock().machine;
+        machine.transactions().find(|&tid| machine.branches(tid).any(|own| *own == branch))
+    }
+
     pub fn all_branches(&self) -> BTreeSet<Branch> {
         let machine = &self.state.lock().machine;
         machine.transactions().flat_map(|tid| machine.branches(tid)).copied().collect()
@@ -62,6 +68,10 @@ impl Coordinator {
 
     pub fn working_branches(&self, tid: Tid) -> Vec<(Branch, LinkId)> {
         self.state.lock().machine.working_branches(tid).collect()
+    }
+
+    pub fn waiting_branches(&self, tid: Tid) -> Vec<(Branch, LinkId)> {
+        self.state.lock().machine.waiting_branches(tid).collect()
     }
 
     pub fn running(&self) -> Vec<Tid> {
@@ -146,6 +156,15 @@ impl Manager {
                 coverage.undoable = terms.undoable;
             }
         }
+        if open.get(&top).is_some_and(|it| it.protocol == Protocol::NonBlocking)
+            && !link.is_to_member
+        {
+            return Err(Failure::mistake(format!(
+                "a non-blocking transaction stays within a cluster, and this node and {} are not members \
+                 of one: see `txn listen --help`, or leave out --protocol",
+                link.name
+            )));
+        }
         let hold = self.releases.hold(top);
         self.resume(&hold, link, &open)?;
         self.open_on(link, tid, &open, purpose)
@@ -166,8 +185,17 @@ impl Manager {
         let stamps = stamps.collect::<Option<_>>().ok_or_else(crate::branches::lost)?;
         let branch = link.ask(Ask::Open { root, lineage, stamps, label, purpose })?;
         self.step(Input::Spread { tid, link: link.id, branch });
+        self.note_spread(tid, link.life, Some(&link.name));
         self.share_reliances();
         Ok(branch)
+    }
+
+    /// For the usage figures and for traces.
+    pub(crate) fn note_spread(&self, tid: Tid, life: Life, peer: Option<&str>) {
+        if life.node() != self.bulletin.life.node() {
+            // If the manager is out of reach, the transaction aborts.
+            tm::note_spread(&self.connection, tid, life.node(), peer.map(Into::into)).ok();
+        }
     }
 
     fn tell(self: &Arc<Self>, tid: Tid, step: Step) -> Answer {
@@ -175,7 +203,10 @@ impl Manager {
         hold.drop_tokens();
         if step != Step::Abort {
             // If the manager is out of reach, this transaction aborts or is decided already.
-            self.take_stock().ok();
+            let open = self.take_stock().unwrap_or_default();
+            let offer =
+                open.get(&tid).filter(|_| step == Step::Prepare).and_then(|it| self.offer_for(it));
+            offer.into_iter().for_each(|offer| self.step(Input::Offer { tid, offer }));
         }
         self.step(Input::Told { tid, step });
         drop(hold);
@@ -197,7 +228,17 @@ impl Manager {
         let undoes = self.history.take_undone(tid);
         let branches = match self.tell(tid, Step::Prepare) {
             Answer::Prepared(branches) => branches,
-            Answer::Failed(failure) => return Vote::Abort(self.fail(tid, failure)),
+            Answer::Bound(branches) => match self.bind_to_ballot(tid) {
+                Ok(_) => branches,
+                Err(failure) => {
+                    self.abort(tid);
+                    return Vote::Abort(failure);
+                }
+            },
+            Answer::Failed(failure) => {
+                self.note_refusal();
+                return Vote::Abort(self.fail(tid, failure));
+            }
             _ => Vec::new(),
         };
         self.before_committing();

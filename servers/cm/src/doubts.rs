@@ -1,21 +1,25 @@
 //! Branches that have prepared: asking for their outcomes, carrying those out, and an operator's guesses.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use libtx::services::cm::Guess;
-use libtx::services::lm::{self, Durability};
-use libtx::services::tm::{self, State, Superior};
+use libtx::services::lm;
+use libtx::services::tm::{self, Ballot, State, Superior};
 use libtx::{Failure, Outcome, Tid, despite_crashes, pause};
 use parking_lot::{Mutex, RwLock};
 
-use crate::identity::Key;
-use crate::message::Report;
+use crate::link::{Link, LinkId};
+use crate::message::{Message, Report};
 use crate::{Manager, report};
 
 /// Most outcomes come unasked long before this.
 const ASKING_PAUSE: Duration = Duration::from_secs(1);
+/// A branch that is bound to a ballot turns to etcd once its superior has said nothing of it for this long.
+const PATIENCE: Duration = Duration::from_secs(4);
+/// Each has a thread.
+const MAX_APPEALS: usize = 64;
 
 pub struct Doubts {
     /// When to look for transactions that are in doubt. `None` if there can be none.
@@ -23,18 +27,26 @@ pub struct Doubts {
     is_asking: Mutex<bool>,
     /// Outcomes are carried out side by side, and a guess alone.
     deciding: RwLock<()>,
+    /// When each bound branch last had word from its superior, and over which link.
+    heard: Mutex<HashMap<Tid, (Instant, LinkId)>>,
+    /// Those about which etcd is being asked.
+    appeals: Mutex<HashSet<Tid>>,
 }
 
 impl Default for Doubts {
     fn default() -> Self {
-        let (is_asking, deciding) = Default::default();
-        Self { due: Mutex::new(Some(Instant::now())), is_asking, deciding }
+        let (is_asking, deciding, heard, appeals) = Default::default();
+        Self { due: Mutex::new(Some(Instant::now())), is_asking, deciding, heard, appeals }
     }
 }
 
 impl Doubts {
     pub fn suspect(&self) {
         self.due.lock().get_or_insert_with(|| Instant::now() + ASKING_PAUSE);
+    }
+
+    pub fn be_patient(&self, branch: Tid, link: LinkId) {
+        self.heard.lock().insert(branch, (Instant::now(), link));
     }
 
     pub fn ask_soon(&self) {
@@ -74,7 +86,20 @@ impl Manager {
             }
             doubts.extend((!guess.is_wrong).then(|| (guess.tid, guess.superior.clone())));
         }
-        for (&tid, Superior { key, .. }) in &doubts {
+        let is_fresh = |&mut (time, link): &mut (Instant, _)| {
+            time.elapsed() < PATIENCE && self.network.link(link).is_some()
+        };
+        self.doubts.heard.lock().retain(|_, word| is_fresh(word));
+        for (&tid, superior @ Superior { key, ballot, .. }) in &doubts {
+            if let Some(ballot) = ballot.filter(|_| !self.is_being_settled(tid)) {
+                let guess = state.guesses.iter().find(|guess| guess.tid == tid);
+                self.appeal(
+                    tid,
+                    key,
+                    ballot,
+                    superior.is_etcd() && guess.is_none_or(|it| it.commit),
+                );
+            }
             let Some(peer) = state.peers.iter().find(|peer| peer.key.to_string() == *key) else {
                 continue;
             };
@@ -89,19 +114,70 @@ impl Manager {
         *self.doubts.is_asking.lock() = false;
     }
 
-    /// Carries out the outcome that `peer` gives for its branch `tid`.
-    pub(crate) fn learn(&self, peer: Key, tid: Tid, commit: bool) -> Result<(), Failure> {
+    fn is_being_settled(&self, tid: Tid) -> bool {
+        let Doubts { heard, appeals, .. } = &self.doubts;
+        // One that is in doubt and still has its offer is about to send its vote.
+        self.is_voting(tid) || heard.lock().contains_key(&tid) || appeals.lock().contains(&tid)
+    }
+
+    /// Has etcd end the doubt. After a failure, the next round does so again.
+    fn appeal(self: &Arc<Self>, tid: Tid, key: &str, ballot: Ballot, commit: bool) {
+        let (key, mut appeals) = (key.to_owned(), self.doubts.appeals.lock());
+        let appeal = move |manager: &Arc<Self>| {
+            // The rounds of the cluster report what is wrong with etcd.
+            let outcome = manager.arbitrate(ballot, commit);
+            if let Ok(commit) = outcome {
+                commit.then(|| manager.before_committing());
+                manager.learn(&key, tid, commit).ok();
+            }
+            manager.doubts.appeals.lock().remove(&tid);
+            if outcome.is_ok() {
+                manager.doubts.ask_soon();
+            }
+        };
+        if appeals.len() < MAX_APPEALS && self.spawn("appeal", appeal).is_ok() {
+            appeals.insert(tid);
+        }
+    }
+
+    /// The manager's own proposal for a transaction that began here, or a standby's for one that it holds.
+    pub(crate) fn propose(&self, ballot: Ballot, commit: bool) -> Result<bool, Failure> {
+        if !commit {
+            return self.arbitrate(ballot, false);
+        }
+        let is_first = self.doubts.appeals.lock().insert(ballot.tid);
+        // The manager may die before it has the answer.
+        self.doubts.suspect();
+        self.network.rouse();
+        let outcome = self.arbitrate(ballot, true);
+        is_first.then(|| self.doubts.appeals.lock().remove(&ballot.tid));
+        outcome
+    }
+
+    /// Keeps the branches of `tid` that have voted from turning to etcd.
+    pub(crate) fn ask_for_patience(&self, tid: Tid) {
+        for (branch, link) in self.coordinator.waiting_branches(tid) {
+            self.network.link(link).inspect(|it| it.send(&Message::Patience { branch: branch.id }));
+        }
+    }
+
+    pub(crate) fn hear_patience(&self, link: &Link, branch: Tid) {
+        if self.doubts.heard.lock().get(&branch).is_some_and(|(_, own)| *own == link.id) {
+            self.doubts.be_patient(branch, link.id);
+            self.ask_for_patience(branch);
+        }
+    }
+
+    /// Carries out the outcome of `tid`, whose superior has `key`.
+    pub(crate) fn learn(&self, key: &str, tid: Tid, commit: bool) -> Result<(), Failure> {
         pause::point("cm-learned");
-        let key = peer.to_string();
         let is_it = |guess: &Guess| guess.tid == tid && guess.superior.key == key;
         let _deciding = self.doubts.deciding.read_recursive();
         let guess = self.store.lock().state().guesses.iter().find(|guess| is_it(guess)).cloned();
-        self.decide(tid, &key, guess.as_ref().map_or(commit, |guess| guess.commit))?;
+        self.decide(tid, key, guess.as_ref().map_or(commit, |guess| guess.commit))?;
         if commit {
             // The superior forgets once it hears this, so no server here may find its part again.
-            despite_crashes(|| {
-                lm::release(&self.connection, Tid::new(0, 0), Durability::Forced)?.wait()
-            })?;
+            lm::force(&self.connection)?;
         }
         if guess.is_none() {
             return Ok(());

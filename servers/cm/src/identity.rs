@@ -30,6 +30,16 @@ const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\
 pub struct Key(pub [u8; 32]);
 
 impl Key {
+    /// The opposite of [`fmt::Display`].
+    pub fn parse(text: &str) -> Option<Self> {
+        HEXLOWER.decode(text.as_bytes()).ok()?.try_into().ok().map(Self)
+    }
+
+    /// Enough to tell nodes apart, where nothing has to be proved.
+    pub fn short(self) -> u64 {
+        u64::from_be_bytes(*self.0.first_chunk().expect("it has 32 bytes"))
+    }
+
     fn from_der(der: &[u8]) -> Option<Self> {
         der.strip_prefix(PUBLIC_KEY_PREFIX)?.try_into().ok().map(Self)
     }

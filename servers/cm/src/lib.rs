@@ -6,8 +6,10 @@
 
 mod asks;
 mod branches;
+mod cluster;
 mod coordinator;
 mod doubts;
+mod finding;
 mod history;
 mod identity;
 mod line;
@@ -41,9 +43,10 @@ use crate::store::Store;
 
 /// For the model of many nodes.
 pub mod protocol {
+    pub use crate::cluster::{decisions, exchange};
     pub use crate::identity::Key;
     pub use crate::link::LinkId;
-    pub use crate::message::{Order, Report};
+    pub use crate::message::{Offer, Order, Report};
     pub use crate::superior::{Action, Answer, Branch, Input, Step, Superior};
 }
 
@@ -67,6 +70,7 @@ struct Manager {
     releases: release::Releases,
     doubts: doubts::Doubts,
     history: history::History,
+    cluster: cluster::Cluster,
     counters: Counters,
 }
 
@@ -106,11 +110,13 @@ pub fn run(connection: &Connection, home: &Path, volumes_under: VolumesUnder) ->
         releases: release::Releases::default(),
         doubts: doubts::Doubts::default(),
         history: history::History::default(),
+        cluster: cluster::Cluster::default(),
         counters: Counters::default(),
     });
     // Before any peer can ask, since what is not known is presumed to have aborted.
     manager.recover_commits()?;
     manager.start_network()?;
+    manager.start_cluster()?;
     libtx::serve(connection, Arc::new(service::Server { manager, interruptions: Mutex::default() }))
 }
 

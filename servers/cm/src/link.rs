@@ -17,6 +17,7 @@ use crate::identity::Key;
 use crate::line::Lines;
 use crate::message::{self, Ask, MAX_FRAME_BYTES, Message};
 use crate::orphans::Life;
+use crate::store::Peer;
 use crate::vigil::Bulletin;
 use crate::wire::Wire;
 
@@ -35,6 +36,8 @@ pub struct Link {
     pub id: LinkId,
     pub peer: Key,
     pub name: String,
+    /// Both nodes are in one cluster.
+    pub is_to_member: bool,
     /// This node made it. Work goes only from the caller to the listener.
     pub is_outgoing: bool,
     /// The peer's.
@@ -67,8 +70,7 @@ struct State {
 impl Link {
     pub fn new(
         id: LinkId,
-        peer: Key,
-        name: String,
+        peer: &Peer,
         is_outgoing: bool,
         wire: &Wire,
     ) -> Result<Arc<Self>, String> {
@@ -86,10 +88,11 @@ impl Link {
         });
         Ok(Arc::new(Self {
             id,
-            peer,
-            name,
+            peer: peer.key,
+            name: peer.name.clone(),
+            is_to_member: peer.labels.is_some(),
             is_outgoing,
-            life: Life::new(peer, wire.pulse.crashes),
+            life: Life::new(peer.key, wire.pulse.crashes),
             lines: Mutex::new(Some(Lines::default())),
             jobs,
             shaping,
@@ -164,10 +167,9 @@ impl Link {
     /// What a transaction is told that needed this link, which has ended.
     pub fn loss(&self) -> Failure {
         let end = self.state.lock().end.clone().unwrap_or_default();
-        Failure::fault(format!(
-            "{} {end}: run it again when `txn peer list` shows it up",
-            self.name
-        ))
+        // A cluster is there to go on without it, so another try may work.
+        let failure = if self.is_to_member { Failure::conflict } else { Failure::fault };
+        failure(format!("{} {end}: run it again when `txn peer list` shows it up", self.name))
     }
 
     pub fn end(&self, why: &str) {

@@ -74,19 +74,25 @@ impl Manager {
         self.network.rouse();
         let bound = wanted.map(|wanted| self.bind(wanted)).transpose()?;
         let (listener, listening) = bound.unzip();
-        self.store.lock().change(|state| state.listening.clone_from(&listening))?;
+        let (cluster, before) = (self.find_cluster(listening.as_ref())?, self.pulse().cluster);
+        self.store
+            .lock()
+            .change(|state| (state.listening, state.cluster) = (listening.clone(), cluster))?;
         *current = listener;
+        drop(current);
         self.network.rouse();
         if old.is_some_and(|old| !rights::are_kept(&old, listening.as_ref())) {
             self.abort_all_branches();
         }
+        self.follow_setting(before)?;
         Ok(listening.map(|listening| listening.address))
     }
 
     /// Says whether the node should listen, and cannot. Its address may not be up yet.
     pub(crate) fn resume_listening(self: &Arc<Self>) -> bool {
         static HAS_COMPLAINED: AtomicBool = AtomicBool::new(false);
-        let mut current = self.listener.lock();
+        // Whoever holds it may be waiting for etcd, and the clock must not.
+        let Some(mut current) = self.listener.try_lock() else { return true };
         let wanted = self.store.lock().state().listening.clone().filter(|_| current.is_none());
         let bound = wanted.map(|wanted| self.bind(wanted).map(|(bound, _)| *current = Some(bound)));
         let failure = bound.and_then(Result::err);
@@ -146,6 +152,9 @@ impl Manager {
         greeted?;
         let hello: Hello = wire.receive(deadline, |inbox| inbox.take(MAX_HELLO_BYTES))?;
         let key = wire.peer_key().ok_or("has no key")?;
+        if hello.secret.is_none() && self.store.lock().state().peer(key).is_none() {
+            self.refresh_if_quick();
+        }
         let welcome: Welcome = self.admit(key, &hello, from.ip()).map(|()| self.pulse());
         wire.pulse = hello.pulse;
         wire.put(&message::frame(&welcome))?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use libtx::services::cm::Coverage;
 use libtx::services::fs::Visit;
-use libtx::services::tm::Stamp;
+use libtx::services::tm::{Ballot, Stamp};
 use libtx::{Failure, Tid, Vote, routing, wire};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -41,6 +41,8 @@ pub struct Pulse {
     pub crashes: u64,
     /// For how long it has run. Leases are by this clock, so no two machines need agree on the time.
     pub clock: Duration,
+    /// The one in its etcd, whether or not that has admitted it.
+    pub cluster: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -74,6 +76,10 @@ pub enum Message {
     Line {
         line: u64,
         event: LineEvent,
+    },
+    /// Votes are still being collected, so this branch, which has voted, need not turn to etcd yet.
+    Patience {
+        branch: Tid,
     },
 }
 
@@ -119,6 +125,8 @@ pub enum Ask {
     Workshop {
         lines: [u64; 2],
     },
+    /// The cluster's roster has changed.
+    Refresh,
 }
 
 /// What a branch is for. A transaction has one for its services, and one for each directory.
@@ -149,11 +157,19 @@ pub enum Opening {
     },
 }
 
+/// The ballot at which the outcome can be decided.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Offer {
+    pub ballot: Ballot,
+    /// Otherwise it is decided there only if a branch asks for that.
+    pub is_binding: bool,
+}
+
 /// From a superior.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Order {
     Promote,
-    Prepare,
+    Prepare(Option<Offer>),
     /// This and `Abort` may be repeated.
     Commit,
     Abort,
@@ -165,6 +181,8 @@ pub enum Report {
     /// With the branch that now has its work.
     Promoted(Result<Tid, Failure>),
     Voted(Vote),
+    /// It votes [`Vote::Recoverable`], and will hold to what is decided at the ballot that was offered.
+    Bound,
     /// After a commit, this says that the branch will never ask about it again.
     Finished(Result<(), Failure>),
     /// It has aborted by itself.
@@ -181,7 +199,7 @@ impl Report {
             Self::Voted(Vote::Abort(failure)) => Self::Voted(Vote::Abort(theirs(failure))),
             Self::Finished(result) => Self::Finished(result.map_err(theirs)),
             Self::Died(failure) => Self::Died(theirs(failure)),
-            Self::Voted(_) | Self::InDoubt => self,
+            Self::Voted(_) | Self::Bound | Self::InDoubt => self,
         }
     }
 }
@@ -276,6 +294,7 @@ mod tests {
             label: "ls".into(),
             purpose: Purpose::Volume(coverage),
         };
+        let ballot = Ballot { cluster: 1, coordinator: 2, number: 3, tid: branch };
         let messages = [
             Message::Ask { id: 1, ask: open },
             Message::Answer { id: 1, result: Err(Failure::fault("no")) },
@@ -285,7 +304,10 @@ mod tests {
                 Tiding::Retraction(branch),
             ]),
             Message::Renewal(vec![standing]),
-            Message::Order { branch, order: Order::Prepare },
+            Message::Order {
+                branch,
+                order: Order::Prepare(Some(Offer { ballot, is_binding: true })),
+            },
             Message::Report { branch, report: Report::Voted(Vote::Recoverable) },
         ];
         let hello = Hello {

@@ -75,7 +75,8 @@ impl Network {
 
 impl Manager {
     pub(crate) fn start_network(self: &Arc<Self>) -> Result<(), Failure> {
-        for peer in &self.store.lock().state().peers {
+        // A member listens, and so calls by itself if it has to ask something.
+        for peer in self.store.lock().state().peers.iter().filter(|peer| peer.labels.is_none()) {
             self.network.visit(peer.key, false);
         }
         self.resume_listening();
@@ -167,7 +168,8 @@ impl Manager {
     }
 
     pub(crate) fn pulse(&self) -> Pulse {
-        Pulse { crashes: self.bulletin.crashes, clock: self.bulletin.now() }
+        let cluster = self.store.lock().state().cluster;
+        Pulse { crashes: self.bulletin.crashes, clock: self.bulletin.now(), cluster }
     }
 
     /// Connects, and is welcomed.
@@ -178,7 +180,7 @@ impl Manager {
                 "{name} is not known to listen: run `txn listen` there, and then `txn peer list`"
             )));
         };
-        let host_name = rustix::system::uname().nodename().to_string_lossy().into();
+        let host_name = crate::pairing::host_name();
         let listens_on = self.store.lock().state().listening.clone().map(|it| it.address);
         let greet = || {
             let mut wire = Wire::new(connect(address)?, self.identity.as_caller_of(peer.key))?;
@@ -209,9 +211,9 @@ impl Manager {
     ) -> Result<Arc<Link>, String> {
         // Under this lock, so that a peer that is being removed either has this link closed or gets none.
         let store = self.store.lock();
-        let name = store.state().peer(peer).ok_or("was removed as a peer")?.name.clone();
+        let known = store.state().peer(peer).ok_or("was removed as a peer")?;
         let id = LinkId(self.network.last_link.fetch_add(1, Ordering::Relaxed));
-        let link = Link::new(id, peer, name, is_outgoing, &wire)?;
+        let link = Link::new(id, known, is_outgoing, &wire)?;
         let mut older = self.network.links_to(peer);
         older.retain(|link| !link.is_outgoing);
         older.iter().rev().skip(MAX_LINKS_FROM_PEER).for_each(|link| link.end("called too often"));
@@ -249,6 +251,7 @@ impl Manager {
                 self.branches.renew(link.id, &self.bound_leases(standings))
             }
             Message::Reliance { branch, parts } => self.hear_reliance(link, branch, parts),
+            Message::Patience { branch } => self.hear_patience(link, branch),
             Message::Beat(_) | Message::Answer { .. } | Message::Line { .. } => {}
         }
         Ok(())
@@ -265,6 +268,7 @@ impl Manager {
         }
         self.step(Input::Down { link: link.id, failure: link.loss() });
         self.abort_branches_of(link.id);
+        self.doubts.ask_soon();
         self.network.rouse();
     }
 }

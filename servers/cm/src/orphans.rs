@@ -40,7 +40,11 @@ pub struct Life {
 
 impl Life {
     pub fn new(node: Key, crashes: u64) -> Self {
-        Self { node: u64::from_le_bytes(*node.0.first_chunk().expect("it has 32 bytes")), crashes }
+        Self { node: node.short(), crashes }
+    }
+
+    pub fn node(self) -> u64 {
+        self.node
     }
 }
 

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use data_encoding::BASE64URL_NOPAD;
-use libtx::services::cm::{self, MAX_PEER_NAME_BYTES, is_peer_name};
+use libtx::services::cm::{self, MAX_PEER_NAME_BYTES, is_address, is_peer_name};
 use libtx::{Failure, wire};
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,6 @@ use crate::message::{Ask, Hello};
 use crate::store::{Invitation, Peer, State};
 
 const TICKET_PREFIX: &str = "txn1.";
-const MAX_ADDRESS_BYTES: usize = 260;
 const MAX_PEERS: usize = 4096;
 const MAX_INVITATIONS: usize = 4096;
 
@@ -68,10 +67,11 @@ impl Manager {
         self.store.lock().update(|state| {
             let deaf =
                 || Failure::mistake("this node does not listen: run `txn listen ADDRESS` first");
-            let own = &state.listening.as_ref().ok_or_else(deaf)?.address;
-            let host_name = rustix::system::uname().nodename().to_string_lossy().into_owned();
-            let address =
-                address.unwrap_or_else(|| with_host(own, |port| format!("{host_name}:{port}")));
+            let own = state.listening.as_ref().ok_or_else(deaf)?;
+            let address = address.unwrap_or_else(|| match &own.cluster {
+                Some(joining) => crate::cluster::own_address(&own.address, joining),
+                None => with_host(&own.address, |port| format!("{}:{port}", host_name())),
+            });
             if !is_address(&address) {
                 return Err(Failure::mistake("an address has the form HOST:PORT"));
             }
@@ -86,7 +86,7 @@ impl Manager {
         })
     }
 
-    pub(crate) fn add_peer(&self, name: String, ticket: &str) -> Result<(), Failure> {
+    pub(crate) fn add_peer(self: &Arc<Self>, name: String, ticket: &str) -> Result<(), Failure> {
         let Ticket { key, secret, address } = Ticket::decode(ticket)?;
         if !is_peer_name(&name) {
             return Err(Failure::mistake(format!(
@@ -98,7 +98,7 @@ impl Manager {
                 "the ticket is this node's own: add it on the other node",
             ));
         }
-        let peer = Peer { name, key, address: Some(address), is_address_fixed: true };
+        let peer = Peer { name, key, address: Some(address), is_address_fixed: true, labels: None };
         let enter = |state: &mut State| {
             state.peers.retain(|other| other.key != key);
             if state.named(&peer.name).is_ok() {
@@ -112,8 +112,11 @@ impl Manager {
         // The ticket works once, so all that can fail here is tried first, and the key made durable.
         enter(&mut self.store.lock().state().clone())?;
         self.store.lock().keep()?;
-        self.call(&peer, Some(secret))?;
-        self.store.lock().update(enter)
+        let theirs = self.call(&peer, Some(secret))?.pulse.cluster;
+        match theirs.is_some() && theirs == self.membership() {
+            true => self.admit_member(&peer),
+            false => self.store.lock().update(enter),
+        }
     }
 
     /// Whether the caller at `from` who has `key` is a peer, or is one now.
@@ -136,7 +139,7 @@ impl Manager {
                 }
                 None if invitation.is_some() => {
                     let name = state.free_name(&hello.host_name);
-                    state.enter(Peer { name, key, address, is_address_fixed: false })
+                    state.enter(Peer { name, key, address, is_address_fixed: false, labels: None })
                 }
                 None if offered.is_some() => Err(Failure::mistake(
                     "the ticket has been used or has expired: `txn peer invite` makes a new one",
@@ -148,15 +151,20 @@ impl Manager {
         })
     }
 
-    pub(crate) fn remove_peer(&self, name: &str) -> Result<(), Failure> {
+    pub(crate) fn remove_peer(self: &Arc<Self>, name: &str) -> Result<(), Failure> {
         let mut store = self.store.lock();
         let key = store.state().named(name)?.key;
+        if store.state().is_member(key) {
+            drop(store);
+            return self.expel_member(key);
+        }
         store.change(|state| state.peers.retain(|peer| peer.key != key))?;
         self.network.links_to(key).iter().for_each(|link| link.end("was removed as a peer"));
         Ok(())
     }
 
     pub(crate) fn survey_peers(self: &Arc<Self>) -> Vec<cm::Peer> {
+        self.refresh_if_quick();
         let peers = self.store.lock().state().peers.clone();
         let examine = |peer: &Peer| {
             let calling = self.network.links_to(peer.key).pop().filter(|_| peer.address.is_none());
@@ -166,7 +174,9 @@ impl Manager {
             });
             let (name, key, address) =
                 (peer.name.clone(), peer.key.to_string(), peer.address.clone());
-            cm::Peer { name, key, address, health: health.map_err(|failure| failure.message) }
+            let (labels, presence) = (peer.labels.clone(), self.presence_of(peer.key));
+            let health = health.map_err(|failure| failure.message);
+            cm::Peer { name, key, address, health, labels, presence }
         };
         let side_by_side = |peers: &[Peer]| {
             thread::scope(|scope| {
@@ -203,20 +213,17 @@ impl State {
     }
 }
 
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
+}
+
 /// Only digests are stored and compared, so neither the file nor the time that it takes tells a secret.
 fn digest_of(secret: &[u8; 32]) -> Vec<u8> {
     digest(&SHA256, secret).as_ref().into()
 }
 
-fn is_address(address: &str) -> bool {
-    let has_parts = |(host, port): (&str, &str)| !host.is_empty() && port.parse::<u16>().is_ok();
-    address.len() <= MAX_ADDRESS_BYTES
-        && address.bytes().all(|byte| byte.is_ascii_graphic())
-        && address.rsplit_once(':').is_some_and(has_parts)
-}
-
 /// `address`, unless it stands for every address of its machine.
-fn with_host(address: &str, instead: impl FnOnce(u16) -> String) -> String {
+pub fn with_host(address: &str, instead: impl FnOnce(u16) -> String) -> String {
     match address.parse::<SocketAddr>() {
         Ok(any) if any.ip().is_unspecified() => instead(any.port()),
         _ => address.into(),

@@ -6,11 +6,10 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use crossbeam_channel::{Receiver, Sender, bounded, never, unbounded};
-use libtx::routing::{self, Instance, Key};
-use libtx::services::Counters;
+use crossbeam_channel::{Receiver, Sender, bounded, never};
 use libtx::services::cm::{Coverage, Request as Wish};
 use libtx::services::fs::{Remote, Visit};
+use libtx::services::{Counters, tm};
 use libtx::{Failure, Request, Service, Tid, Vote, bulk};
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -20,6 +19,7 @@ use serde_bytes::ByteBuf;
 use crate::Manager;
 use crate::link::Link;
 use crate::message::{Ask, Opening, Purpose};
+use crate::store::Peer;
 
 pub struct Server {
     pub manager: Arc<Manager>,
@@ -36,8 +36,13 @@ fn interruption() -> Interruption {
 
 impl Server {
     fn reach(&self, name: &str) -> Result<Arc<Link>, Failure> {
-        let peer = self.manager.store.lock().state().named(name)?.clone();
-        self.manager.reach(&peer)
+        match &self.manager.select(name)?[..] {
+            [peer] => self.manager.reach(peer),
+            several => Err(Failure::mistake(format!(
+                "{name} is the label of {} members, and this needs one: see `txn peer list`",
+                several.len()
+            ))),
+        }
     }
 
     fn call(
@@ -55,29 +60,15 @@ impl Server {
         link.ask_until(Ask::Call { branch, service, body }, &tid.map_or_else(never, interrupted))
     }
 
-    /// Asks all peers at once, so that one which is down holds up only a search that fails.
-    fn find(&self, service: String, key: Option<Key>) -> Result<Instance, Failure> {
-        let (found, findings) = unbounded();
-        let peers = self.manager.store.lock().state().peers.clone();
-        for peer in peers.into_iter().filter(|peer| peer.address.is_some()) {
-            let (found, ask) =
-                (found.clone(), Ask::Find { service: service.clone(), key: key.clone() });
-            self.manager.spawn("find", move |manager| {
-                let answer =
-                    manager.reach(&peer).and_then(|link| link.ask::<Option<Instance>>(ask));
-                found.send(answer.map(|instance| Some(instance?.on(&peer.name)))).ok();
-            })?;
-        }
-        drop(found);
-        let mut absence = routing::absence(&service, key.as_ref());
-        for finding in findings {
-            match finding {
-                Ok(Some(instance)) => return Ok(instance),
-                Ok(None) => {}
-                Err(failure) => absence = Failure::fault(format!("{absence}\n{failure}")),
-            }
-        }
-        Err(absence)
+    fn select(&self, word: &str) -> Result<Vec<(String, bool)>, Failure> {
+        let is_absent =
+            |peer: &Peer| peer.labels.is_some() && self.manager.presence_of(peer.key).is_none();
+        Ok(self
+            .manager
+            .select(word)?
+            .iter()
+            .map(|peer| (peer.name.clone(), is_absent(peer)))
+            .collect())
     }
 
     fn workshop(&self, peer: &str) -> Result<[OwnedFd; 2], Failure> {
@@ -149,8 +140,10 @@ impl Service for Server {
     fn request(&self, request: Request) {
         let (manager, tid) = (&self.manager, request.tid());
         let needed = tid.ok_or_else(|| Failure::mistake("this request needs a transaction"));
+        let unentitled = || Failure::mistake("this request is not for this process to make");
+        let server = request.sender().service.clone().ok_or_else(unentitled);
         match request.decode() {
-            Ok(Wish::Listen(wanted)) => request.respond(manager.listen(wanted)),
+            Ok(Wish::Listen(wanted)) => request.respond(manager.listen(wanted.map(|it| *it))),
             Ok(Wish::Invite { address, lifetime }) => {
                 request.respond(manager.invite(address, lifetime))
             }
@@ -188,7 +181,26 @@ impl Service for Server {
                 bulk::respond(request, needed.and_then(|tid| manager.undo(tid, commit, &label)))
             }
             Ok(Wish::Collect { everything }) => request.respond(manager.trim_history(everything)),
-            Ok(Wish::Find { service, key }) => request.respond(self.find(service, key)),
+            Ok(Wish::Find { service, key, among }) => {
+                request.respond(manager.find(&service, key.as_ref(), among.as_deref()))
+            }
+            Ok(Wish::Select { word }) => bulk::respond(request, self.select(&word)),
+            Ok(Wish::Membership) => request
+                .respond(Ok(manager.membership().map(|_| manager.name_of(manager.identity.key)))),
+            Ok(Wish::Bind { tid }) => {
+                request.respond(server.and_then(|_| manager.bind_to_ballot(tid)))
+            }
+            Ok(Wish::Arbitrate { ballot, commit }) => {
+                let entitled =
+                    server.ok().filter(|name| !commit || name == tm::NAME).ok_or_else(unentitled);
+                request.respond(entitled.and_then(|_| manager.propose(ballot, commit)))
+            }
+            Ok(Wish::Attend { copy }) => {
+                request.respond(server.and_then(|name| manager.attend(&name, copy)))
+            }
+            Ok(Wish::Appoint { revision, roles }) => {
+                request.respond(server.and_then(|name| manager.appoint(&name, revision, roles)))
+            }
             Ok(Wish::Workshop { peer }) => match self.workshop(&peer) {
                 Ok(lines) => request.respond_with(Ok(()), &lines.each_ref().map(AsFd::as_fd)),
                 Err(failure) => request.fail(failure),

@@ -21,6 +21,8 @@ pub struct State {
     pub peers: Vec<Peer>,
     pub invitations: Vec<Invitation>,
     pub guesses: Vec<Guess>,
+    /// The id of the one that was in etcd when the node was told to listen.
+    pub cluster: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,6 +32,8 @@ pub struct Peer {
     pub address: Option<String>,
     /// The user gave the address, in a ticket. Otherwise it is what the peer last said of itself.
     pub is_address_fixed: bool,
+    /// `None` unless it is a member of this node's cluster. A member is among its own peers.
+    pub labels: Option<Vec<String>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -113,6 +117,10 @@ impl State {
         })
     }
 
+    pub fn is_member(&self, key: Key) -> bool {
+        self.peer(key).is_some_and(|peer| peer.labels.is_some())
+    }
+
     pub fn peer(&self, key: Key) -> Option<&Peer> {
         self.peers.iter().find(|peer| peer.key == key)
     }
@@ -130,9 +138,26 @@ mod tests {
             address: "a:1".into(),
             allows_exec: true,
             exports: vec!["/e".into()],
+            cluster: Some(cm::Joining {
+                etcd: cm::EtcdSettings {
+                    urls: vec!["u".into()],
+                    prefix: "/t".into(),
+                    authority: Some("/a".into()),
+                    certificate: None,
+                    user: None,
+                },
+                name: None,
+                labels: vec!["l".into()],
+                advertised: None,
+            }),
         });
-        let peer =
-            Peer { name: "p".into(), key: Key([7; 32]), address: None, is_address_fixed: false };
+        let peer = Peer {
+            name: "p".into(),
+            key: Key([7; 32]),
+            address: None,
+            is_address_fixed: false,
+            labels: None,
+        };
         let state =
             State { private_key: vec![9], listening, peers: vec![peer], ..State::default() };
         let home = tempfile::tempdir().unwrap();
@@ -143,8 +168,15 @@ mod tests {
             fs::write(&file, bytes).unwrap();
             Store::open(home.path()).map(|store| store.state).map_err(|failure| failure.message)
         };
-        let fields =
-            [b"\x01\x09\x00\x01\x03a:1\x01\x01\x00\x02/e\x01\x01p", &[7; 32][..], &[0; 4]].concat();
+        let cluster = b"\x01\x01\x01u\x02/t\x01\x00\x02/a\x00\x00\x00\x01\x01l\x00";
+        let fields = [
+            b"\x01\x09\x00\x01\x03a:1\x01\x01\x00\x02/e",
+            &cluster[..],
+            b"\x01\x01p",
+            &[7; 32],
+            &[0; 6],
+        ]
+        .concat();
         assert_eq!((&stored[..4], &stored[8..]), (&[1, 0, 0, 0][..], &fields[..]));
         assert_eq!(decode(&stored), Ok(state));
         for index in 0..stored.len() {
@@ -160,8 +192,12 @@ mod tests {
     fn a_change_that_cannot_be_stored_is_not_in_force() {
         let home = tempfile::tempdir().unwrap();
         let mut store = Store::open(home.path()).unwrap();
-        let listening =
-            Listening { address: "a:1".into(), allows_exec: true, exports: vec!["/e".into()] };
+        let listening = Listening {
+            address: "a:1".into(),
+            allows_exec: true,
+            exports: vec!["/e".into()],
+            cluster: None,
+        };
         let listen = |state: &mut State| Ok(state.listening.replace(listening.clone()));
         fs::create_dir_all(home.path().join("cm/state.draft")).unwrap();
         assert!(store.update(listen).is_err() && store.state().listening.is_none());

@@ -10,7 +10,7 @@ use libtx::{Failure, Outcome, Tid, Transaction, Vote, pause};
 use crate::Manager;
 use crate::branches::{Branch, lost};
 use crate::link::{Link, LinkId};
-use crate::message::{Message, Order, Report};
+use crate::message::{Message, Offer, Order, Report};
 
 /// A superior has at most one order under way for a branch, apart from repeated ones.
 const MAX_JOBS: usize = 4096;
@@ -25,10 +25,10 @@ impl Manager {
         let job = move |manager: &Arc<Self>, link: &Arc<Link>| {
             let report = match order {
                 Order::Promote => Report::Promoted(manager.promote_branch(link, id)),
-                Order::Prepare => Report::Voted(manager.prepare_branch(link, id)),
+                Order::Prepare(offer) => manager.prepare_branch(link, id, offer),
                 Order::Commit => {
                     manager.before_committing();
-                    Report::Finished(manager.learn(link.peer, id, true))
+                    Report::Finished(manager.learn(&link.peer.to_string(), id, true))
                 }
                 Order::Abort => Report::Finished(match manager.branches.remove(link, id) {
                     Some(Branch { transaction, parent, .. }) => {
@@ -36,7 +36,7 @@ impl Manager {
                         manager.branches.prune(link, parent);
                         Ok(())
                     }
-                    None => manager.learn(link.peer, id, false),
+                    None => manager.learn(&link.peer.to_string(), id, false),
                 }),
             };
             manager.before_replying();
@@ -68,19 +68,28 @@ impl Manager {
         promoted
     }
 
-    fn prepare_branch(self: &Arc<Self>, link: &Link, id: Tid) -> Vote {
+    fn prepare_branch(self: &Arc<Self>, link: &Link, id: Tid, offer: Option<Offer>) -> Report {
         let top = self.branches.remove(link, id).filter(|branch| branch.parent.is_none());
         let Some(transaction) = top.and_then(|branch| branch.transaction) else {
-            return Vote::Abort(lost());
+            return Report::Voted(Vote::Abort(lost()));
+        };
+        let ballot = match self.take_offer(id, offer) {
+            Ok(ballot) => ballot,
+            Err(failure) => return Report::Voted(Vote::Abort(failure)),
         };
         self.before_committing();
-        let superior = Superior { name: link.name.clone(), key: link.peer.to_string() };
+        let superior = Superior { name: link.name.clone(), key: link.peer.to_string(), ballot };
         let vote = transaction.prepare(superior);
+        offer.inspect(|_| self.doubts.be_patient(id, link.id));
+        let is_bound = self.end_offer(id);
         // After an error too, it may have prepared.
         self.doubts.suspect();
         self.network.rouse();
         pause::point("cm-prepared");
-        vote.unwrap_or_else(|error| Vote::Abort(error.into()))
+        match vote {
+            Ok(Vote::Recoverable) if is_bound => Report::Bound,
+            vote => Report::Voted(vote.unwrap_or_else(|error| Vote::Abort(error.into()))),
+        }
     }
 
     /// Any node may abort its branch by itself. This tells the superior, which would otherwise learn of

@@ -159,6 +159,9 @@ impl Manager {
     pub(crate) fn hear_reliance(&self, link: &Link, id: Tid, parts: Vec<Part>) {
         let branch = Branch { peer: link.peer, id };
         if self.coordinator.uses(link.id) {
+            if let Some(tid) = self.coordinator.owner_of(branch) {
+                parts.iter().for_each(|part| self.note_spread(tid, part.life, None));
+            }
             self.vigil.reliances.lock().insert(branch, parts);
         }
     }
@@ -275,6 +278,9 @@ impl Manager {
             links.dedup();
             for link in links.into_iter().filter_map(|id| self.network.link(id)) {
                 link.send(&Message::Renewal(self.standings(tid, &open, &link)));
+            }
+            if open[&tid].state == State::Committing {
+                self.ask_for_patience(tid);
             }
             if open[&tid].parent.is_none() {
                 self.release_if_idle(tid);

@@ -18,10 +18,11 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use libtx::ring::Ring;
 use libtx::services::lm::{self, Durability};
+use libtx::trace::{self, Step, Tracer};
 use libtx::wire::ToBroker;
 use libtx::{Class, Connection, Failure, Incoming, Request, Tid, bulk, pause};
 use nix::poll::{PollFd, PollFlags, ppoll};
@@ -75,8 +76,9 @@ struct Server {
     log: Log<Directory>,
     witness: WitnessFile,
     uses_ring: bool,
-    /// Requests that are written, and wait for the next sync.
-    forced: Vec<Request>,
+    /// Requests that are written, and wait for the next sync. If they are traced, each has when it came.
+    forced: Vec<(Request, Tid, Option<SystemTime>)>,
+    tracer: Tracer,
     company: Company,
     forces: u64,
     appends: u64,
@@ -99,6 +101,7 @@ impl Server {
             witness,
             uses_ring,
             forced: Vec::new(),
+            tracer: Tracer::default(),
             company: Company::default(),
             forces: 0,
             appends: 0,
@@ -115,6 +118,7 @@ impl Server {
                 counters.insert("log_uses_io_uring".into(), self.uses_ring.into());
                 request.respond(Ok(counters));
             }
+            (Ok(lm::Request::Trace), _) => self.tracer.admit(request),
             (Ok(_), None) => request.fail(Failure::mistake(
                 "only a server may use the log: register a service name first",
             )),
@@ -150,7 +154,7 @@ impl Server {
         match (result, durability) {
             (Ok(()), Durability::Forced) => {
                 self.company.waits(tid, Instant::now());
-                self.forced.push(request);
+                self.forced.push((request, tid, self.tracer.is_on().then(trace::now)));
             }
             (result, _) => request.respond(result),
         }
@@ -164,7 +168,12 @@ impl Server {
             let synced = self.log.sync().unwrap_or_else(|error| self.stop(&error));
             self.company.synced(start.elapsed());
             self.forces += u64::from(synced);
-            self.forced.drain(..).for_each(|request| request.respond(Ok(())));
+            for (request, tid, asked) in self.forced.drain(..) {
+                if let Some((asked, service)) = asked.zip(request.sender().service.as_ref()) {
+                    self.tracer.tell(tid, || Step::Forced { service: service.clone(), asked });
+                }
+                request.respond(Ok(()));
+            }
         }
     }
 

@@ -4,8 +4,8 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use libtx::services::scheduler::{self, Load, NAME, Request as Ask};
 use libtx::{Class, Connection, Error, Failure, Request, Result, Service, Tid, Timing};
@@ -85,15 +85,7 @@ impl Scheduler {
     }
 
     fn load(&self) -> Load {
-        let cores = thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
-        let averages = fs::read_to_string("/proc/loadavg").unwrap_or_default();
-        let average =
-            averages.split(' ').next().and_then(|it| it.parse::<f64>().ok()).unwrap_or(0.0);
-        Load {
-            cores,
-            recipes: self.state.lock().occupants.len() as u32,
-            average: (average * 100.0) as u32,
-        }
+        Load::here(self.state.lock().occupants.len() as u32)
     }
 
     fn free(&self, tid: Tid) -> Result<(), Failure> {

@@ -44,7 +44,7 @@ fn fuzz_commit_record() {
         voters,
         superior: None,
     };
-    let superior = Some(Superior { name: "peer".into(), key: "0f".into() });
+    let superior = Some(Superior { name: "peer".into(), key: "0f".into(), ballot: None });
     let branch = CommitRecord { superior, ..record.clone() };
     txn_fuzzer::run(
         "commit-record",

@@ -7,6 +7,7 @@ mod fuzz;
 mod journal;
 mod machine;
 mod numbers;
+mod observer;
 mod record;
 mod shell;
 

@@ -52,16 +52,20 @@ impl CommitRecord {
 mod tests {
     use std::time::{Duration, UNIX_EPOCH};
 
+    use libtx::services::tm::Ballot;
+
     use super::*;
 
     #[test]
     fn the_stored_form_is_fixed_and_any_other_is_refused() {
         let (tid, decided) = (Tid::new(1, 41), UNIX_EPOCH + Duration::new(9, 8));
         let voters = vec![Voter { service: "fs".into(), recoverable: true }];
-        let superior = Some(Superior { name: "a".into(), key: "0f".into() });
+        let ballot = Ballot { cluster: 5, coordinator: 6, number: 7, tid };
+        let superior = Some(Superior { name: "a".into(), key: "0f".into(), ballot: Some(ballot) });
         let record =
             CommitRecord { label: "ls".into(), began: UNIX_EPOCH, owner_pid: 3, voters, superior };
-        let stored = b"\x01\x09\x08\x02ls\x00\x00\x06\x01\x02fs\x01\x01\x01a\x020f";
+        let stored =
+            b"\x01\x09\x08\x02ls\x00\x00\x06\x01\x02fs\x01\x01\x01a\x020f\x01\x05\x06\x07\x01\x29";
         assert_eq!(record.encode(decided), stored);
         assert_eq!(CommitRecord::decode(tid, stored), Ok((decided, record)));
         for length in 0..stored.len() {

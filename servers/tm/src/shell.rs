@@ -5,10 +5,11 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 use std::{process, thread};
 
-use libtx::services::{Counters, cm, tm};
+use libtx::services::{cm, tm};
+use libtx::trace::now;
 use libtx::wire::{Event, Report, ToBroker};
 use libtx::{Connection, Error, Failure, Incoming, Request, Result, Sender, Tid, bulk, pause};
 use parking_lot::Mutex;
@@ -16,6 +17,7 @@ use parking_lot::Mutex;
 use crate::journal::{self, Sent};
 use crate::machine::{Action, Call, Input, Machine, Milestone, Reply};
 use crate::numbers::Numbers;
+use crate::observer::Observer;
 use crate::record::CommitRecord;
 
 /// How long a commit waits for a dead participant's successor before it counts as unfinished.
@@ -39,11 +41,7 @@ struct State {
     last_call: u64,
     /// Since when each absent server has been waited for.
     awaited: HashMap<String, Instant>,
-    begun: u64,
-    committed: u64,
-    read_only: u64,
-    aborted: u64,
-    recovered: u64,
+    observer: Observer,
 }
 
 pub fn serve(connection: &Connection, numbers: &mut Numbers) -> Result<Infallible> {
@@ -83,7 +81,6 @@ impl Shell {
         let state = &mut self.state.lock();
         for (tid, (decided, mut record)) in records {
             record.voters.retain(|voter| voter.recoverable || runs(&voter.service));
-            state.recovered += 1;
             self.step(state, Input::Recovered { tid, record })?;
             expiries.push((tm::MEMORY.saturating_sub(decided.elapsed().unwrap_or_default()), tid));
         }
@@ -123,7 +120,24 @@ impl Shell {
             {
                 Input::Decide { call, tid, key, commit }
             }
-            (Ok(tm::Request::Decide { .. }), ..) => {
+            (Ok(tm::Request::Bind { tid, ballot }), _, Some(service)) if service == cm::NAME => {
+                Input::Bind { call, tid, ballot }
+            }
+            (Ok(tm::Request::Spread { tid, node, peer }), _, Some(service))
+                if service == cm::NAME =>
+            {
+                state.observer.spread(tid, node, peer);
+                request.respond(Ok(()));
+                return Ok(());
+            }
+            (
+                Ok(
+                    tm::Request::Decide { .. }
+                    | tm::Request::Bind { .. }
+                    | tm::Request::Spread { .. },
+                ),
+                ..,
+            ) => {
                 return refuse(
                     request,
                     Failure::mistake("only the communication manager may decide"),
@@ -152,7 +166,6 @@ impl Shell {
                     Ok(tid) => tid,
                     Err(failure) => return refuse(request, failure),
                 };
-                state.begun += 1;
                 self.step(
                     state,
                     Input::Begin { tid, parent, owner: from, pid, label, terms, now: now() },
@@ -183,7 +196,24 @@ impl Shell {
                 return Ok(());
             }
             (Ok(tm::Request::Counters), ..) => {
-                request.respond(Ok(state.counters()));
+                request.respond(Ok(state.observer.counters()));
+                return Ok(());
+            }
+            (Ok(tm::Request::Usage), ..) => {
+                request.respond(Ok(&state.observer.usage));
+                return Ok(());
+            }
+            (Ok(tm::Request::Trace), ..) => {
+                state.observer.tracer.admit(request);
+                return Ok(());
+            }
+            (Ok(tm::Request::Ballots), ..) => {
+                bulk::respond(request, Ok(state.machine.ballots()));
+                return Ok(());
+            }
+            (Ok(tm::Request::Choose { tid, protocol }), ..) => {
+                self.step(state, Input::Choose { tid, protocol })?;
+                request.respond(Ok(()));
                 return Ok(());
             }
         };
@@ -192,10 +222,12 @@ impl Shell {
     }
 
     fn step(&self, state: &mut State, input: Input) -> Result<()> {
+        state.observer.see_input(&input);
         state.machine.step(input).into_iter().try_for_each(|action| self.carry_out(state, action))
     }
 
     fn carry_out(&self, state: &mut State, action: Action) -> Result<()> {
+        state.observer.see_action(&action);
         match action {
             Action::Order(order) => self.connection.post(&ToBroker::Order(order))?,
             Action::Reply(call, reply) => {
@@ -216,19 +248,16 @@ impl Shell {
                 self.spawn(move |shell| shell.wait_for_server(service, since));
             }
             Action::Await { .. } => {}
-            Action::Reached(Milestone::Sealed) => pause::point("tm-sealed"),
-            Action::Reached(Milestone::Voted) => pause::point("tm-voted"),
-            Action::Reached(Milestone::Committed { logged }) => {
-                state.committed += 1;
-                state.read_only += u64::from(!logged);
-                pause::point("tm-decided");
-            }
-            Action::Reached(Milestone::Promoted) => {
-                state.committed += 1;
-                pause::point("tm-promoted");
-            }
-            Action::Reached(Milestone::Finished) => pause::point("tm-finished"),
-            Action::Reached(Milestone::Aborted) => state.aborted += 1,
+            Action::Propose { tid, ballot } => self.spawn(move |shell| {
+                let result = cm::arbitrate(&shell.connection, ballot, true).map_err(Failure::from);
+                shell.step(&mut shell.state.lock(), Input::Proposed { tid, result })
+            }),
+            Action::Reached(_, Milestone::Sealed) => pause::point("tm-sealed"),
+            Action::Reached(_, Milestone::Voted) => pause::point("tm-voted"),
+            Action::Reached(_, Milestone::Committed { .. }) => pause::point("tm-decided"),
+            Action::Reached(_, Milestone::Promoted) => pause::point("tm-promoted"),
+            Action::Reached(_, Milestone::Finished) => pause::point("tm-finished"),
+            Action::Reached(_, Milestone::Aborted(_)) => {}
         }
         Ok(())
     }
@@ -278,19 +307,6 @@ impl Shell {
     }
 }
 
-impl State {
-    fn counters(&self) -> Counters {
-        let counters = [
-            ("begun", self.begun),
-            ("committed", self.committed),
-            ("read_only", self.read_only),
-            ("aborted", self.aborted),
-            ("recovered", self.recovered),
-        ];
-        counters.map(|(name, count)| (name.into(), count)).into()
-    }
-}
-
 fn refuse(request: Request, failure: Failure) -> Result<()> {
     request.fail(failure);
     Ok(())
@@ -315,9 +331,4 @@ fn check_room(state: &State, pid: i32, label: &str) -> Result<(), Failure> {
 /// A sender's failure is passed on in other frames, so it must leave room in them.
 fn bounded(failure: Failure) -> Failure {
     Failure { kind: failure.kind, ..Failure::fault(failure.message) }
-}
-
-/// A clock set before 1970 gives a time that cannot be encoded.
-fn now() -> SystemTime {
-    SystemTime::now().max(SystemTime::UNIX_EPOCH)
 }

@@ -1,13 +1,13 @@
 //! One node: the two machines, and in miniature what stands around them. That is the broker, the log, a
 //! server with data, and the communication manager's part as a server and as a subordinate.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::UNIX_EPOCH;
 
-use libtx::services::tm::{self, State};
+use libtx::services::tm::{self, Ballot, State};
 use libtx::wire::{self, Answer, Notice};
 use libtx::{Class, Endpoint, Failure, Outcome, Tid, Vote};
-use txn_cm::protocol::{self as cm, Branch, Key, LinkId, Order, Report, Step, Superior};
+use txn_cm::protocol::{self as cm, Branch, Key, LinkId, Offer, Order, Report, Step, Superior};
 use txn_tm::protocol::{Action, Call, CommitRecord, Input, Machine, Reply};
 
 const CM: &str = "cm";
@@ -32,6 +32,18 @@ pub enum Event {
     Commit(Tid),
     /// Anyone asks for an abort.
     Veto(Tid),
+    /// etcd's answer to a proposal: whether it has committed.
+    Verdict(Proposal, bool),
+}
+
+/// A question to etcd about a transaction of the node that asks.
+#[derive(Clone, Debug, PartialEq, Hash)]
+pub struct Proposal {
+    pub tid: Tid,
+    pub ballot: Ballot,
+    pub commit: bool,
+    /// The key of the superior, if it is the communication manager that asks, and not the transaction manager.
+    superior: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Hash)]
@@ -68,6 +80,11 @@ pub struct Node {
     pub forced: Vec<Event>,
     /// What it has sent, for the world to take.
     pub outbox: Vec<(LinkId, Message)>,
+    pub proposals: Vec<Proposal>,
+    /// What each transaction is to offer its branches.
+    pub offers: BTreeMap<Tid, Offer>,
+    /// Those whose data server, like a guardian with a standby, binds them to their ballots.
+    pub shipped: BTreeSet<Tid>,
     /// The peers' branches that have not voted.
     branches: BTreeMap<Tid, LinkId>,
     /// Whether the data server has written or only read, for each transaction that has not voted.
@@ -139,6 +156,28 @@ impl Node {
         self.tm.list().iter().any(|open| open.tid == tid && state(&open.state))
     }
 
+    /// Turns to etcd, if `tid` is in doubt and bound to a ballot.
+    pub fn appeal(&self, tid: Tid) -> Option<Proposal> {
+        let open =
+            self.tm.list().into_iter().find(|it| it.tid == tid && it.state == State::InDoubt)?;
+        let superior = open.superior?;
+        Some(Proposal {
+            tid,
+            ballot: superior.ballot?,
+            commit: superior.is_etcd(),
+            superior: Some(superior.key),
+        })
+    }
+
+    /// Those whose decisions a sweep must leave. It forces the log.
+    pub fn needed_ballots(&mut self) -> Option<Vec<Ballot>> {
+        // A question to the manager waits for its recovery.
+        self.events.is_empty().then(|| {
+            self.sync();
+            self.tm.ballots()
+        })
+    }
+
     /// Whether the communication manager waits for peers to answer a commit or an abort.
     pub fn is_telling(&self, tid: Tid) -> bool {
         self.steps
@@ -178,6 +217,12 @@ impl Node {
                 self.call(Caller::Owner(tid), |call| Input::Commit { call, tid, from: OWNER })
             }
             Event::Veto(tid) => self.abort(Caller::Nobody, tid, Endpoint(2)),
+            Event::Verdict(Proposal { tid, superior: Some(key), .. }, commit) => {
+                self.call(Caller::Nobody, |call| Input::Decide { call, tid, key, commit })
+            }
+            Event::Verdict(Proposal { tid, .. }, commit) => {
+                self.events.push_back(Event::Tm(Input::Proposed { tid, result: Ok(commit) }))
+            }
         }
     }
 
@@ -197,6 +242,13 @@ impl Node {
 
     fn abort(&mut self, caller: Caller, tid: Tid, from: Endpoint) {
         self.call(caller, |call| Input::Abort { call, tid, from, failure: Some(lost()) });
+    }
+
+    fn bind(&mut self, tid: Tid) {
+        let offer = self.offers.get_mut(&tid).expect("it was offered a ballot");
+        let ballot = offer.ballot;
+        offer.is_binding = true;
+        self.call(Caller::Nobody, |call| Input::Bind { call, tid, ballot });
     }
 
     fn forget(&mut self, tid: Tid) {
@@ -220,6 +272,9 @@ impl Node {
                 self.written.decisions.insert(tid, record);
                 self.forced.push(Event::Tm(Input::Forced { tid, result: Ok(()) }));
             }
+            Action::Propose { tid, ballot } => {
+                self.proposals.push(Proposal { tid, ballot, commit: true, superior: None })
+            }
             Action::Release { tid } => drop(self.written.decisions.remove(&tid)),
             Action::Reply(call, reply) => match (self.callers.remove(&call).unwrap(), reply) {
                 (Caller::Owner(tid), Reply::Outcome(outcome)) => {
@@ -232,13 +287,14 @@ impl Node {
                 (Caller::Nobody, _) => {}
                 other => panic!("{other:?}"),
             },
-            Action::Order(_) | Action::Await { .. } | Action::Reached(_) => {}
+            Action::Order(_) | Action::Await { .. } | Action::Reached(..) => {}
         }
     }
 
     fn tell_data(&mut self, tid: Tid, notice: Notice) {
         let answer = match (notice, self.working.remove(&tid)) {
             (Notice::Prepare, Some(true)) => {
+                self.shipped.contains(&tid).then(|| self.bind(tid));
                 self.written.data.insert(tid, false);
                 Answer::Vote(Vote::Recoverable)
             }
@@ -266,6 +322,9 @@ impl Node {
                     Notice::Commit => Step::Commit,
                     _ => Step::Abort,
                 };
+                if let Some(&offer) = self.offers.get(&tid).filter(|_| step == Step::Prepare) {
+                    self.step_cm(cm::Input::Offer { tid, offer });
+                }
                 self.step_cm(cm::Input::Told { tid, step });
             }
             None if notice == Notice::Prepare => {
@@ -295,11 +354,12 @@ impl Node {
 
     fn finish_step(&mut self, tid: Tid, answer: cm::Answer) {
         let Steps { current, later } = self.steps.remove(&tid).unwrap();
+        matches!(answer, cm::Answer::Bound(_)).then(|| self.bind(tid));
         let answer = match (current.unwrap(), answer) {
             (Notice::Prepare, cm::Answer::Prepared(branches)) if branches.is_empty() => {
                 Answer::Vote(Vote::ReadOnly)
             }
-            (Notice::Prepare, cm::Answer::Prepared(branches)) => {
+            (Notice::Prepare, cm::Answer::Prepared(branches) | cm::Answer::Bound(branches)) => {
                 self.written.branches.insert(tid, branches);
                 Answer::Vote(Vote::Recoverable)
             }
@@ -324,11 +384,13 @@ impl Node {
         let is_here = order != Order::Commit && self.branches.get(&tid) == Some(&link);
         is_here.then(|| self.branches.remove(&tid));
         match order {
-            Order::Prepare if is_here => {
-                let superior = tm::Superior { name: String::new(), key };
+            Order::Prepare(offer) if is_here => {
+                self.offers.extend(offer.map(|offer| (tid, offer)));
+                let ballot = offer.filter(|it| it.is_binding).map(|it| it.ballot);
+                let superior = tm::Superior { name: String::new(), key, ballot };
                 self.call(caller, |call| Input::Prepare { call, tid, from: OWNER, superior });
             }
-            Order::Prepare => {
+            Order::Prepare(_) => {
                 self.outbox.push((link, Message::Report(tid, Report::Voted(Vote::Abort(lost())))))
             }
             Order::Abort if is_here => self.abort(caller, tid, OWNER),
@@ -344,6 +406,11 @@ impl Node {
     fn report_up(&mut self, link: LinkId, tid: Tid, order: Order, reply: Reply) {
         self.forget(tid);
         let report = match reply {
+            Reply::Vote(Vote::Recoverable)
+                if self.offers.get(&tid).is_some_and(|it| it.is_binding) =>
+            {
+                Report::Bound
+            }
             Reply::Vote(vote) => Report::Voted(vote),
             Reply::Outcome(Outcome::Unfinished(failure)) | Reply::Failed(failure) => {
                 Report::Finished(Err(failure))

@@ -13,7 +13,7 @@ use std::time::Duration;
 use std::{env, io, path, thread};
 
 use libtx::services::cm::{self, Coverage};
-use libtx::{Error, Failure, Result, Transaction, socket, wire};
+use libtx::{Connection, Error, Failure, Result, Transaction, socket, wire};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -70,7 +70,8 @@ impl Job {
     pub fn attempt_on_peers(&self) -> Result<Verdict> {
         let (node, options) = (&self.node, &self.options);
         let transaction = self.begin(&fitness::connect(node)?)?;
-        let remotes = start(&transaction, options)?;
+        let peers = select(transaction.connection(), &options.on)?;
+        let remotes = start(&transaction, options, &peers)?;
         process::hold_signals()?;
         let commits = |end: &End| match *end {
             End::Exited(code) => code == 0 || options.commit_on == CommitOn::Exit,
@@ -91,8 +92,26 @@ impl Job {
     }
 }
 
+/// The peers that `words` name, each once. A label stands for all who have it, whether or not they are up.
+fn select(connection: &Connection, words: &[String]) -> Result<Vec<String>> {
+    let mut peers = Vec::new();
+    for (index, word) in words.iter().enumerate() {
+        if words[..index].contains(word) {
+            return Err(Failure::mistake(format!("--on names {word} twice")).into());
+        }
+        for (peer, _) in cm::select(connection, word)? {
+            peers.extend((!peers.contains(&peer)).then_some(peer));
+        }
+    }
+    Ok(peers)
+}
+
 /// No command starts unless every peer has been reached.
-fn start<'a>(transaction: &Transaction, options: &'a Options) -> Result<Vec<Remote<'a>>> {
+fn start<'a>(
+    transaction: &Transaction,
+    options: &Options,
+    peers: &'a [String],
+) -> Result<Vec<Remote<'a>>> {
     let directory = options.directory.as_deref().map_or_else(env::current_dir, path::absolute);
     let directory = directory.map_err(Error::io("cannot find the working directory"))?.into();
     let coverage = Coverage { directory, undoable: !options.no_undo };
@@ -105,22 +124,14 @@ fn start<'a>(transaction: &Transaction, options: &'a Options) -> Result<Vec<Remo
         )
         .into());
     }
-    let mut peers = Vec::new();
-    for peer in &options.on {
-        if peers.contains(&peer) {
-            return Err(Failure::mistake(format!("--on names {peer} twice")).into());
-        }
-        peers.push(peer);
-    }
     let reach = |peer: &'a String| {
         let line =
             cm::command(transaction.connection(), transaction.tid(), peer, coverage.clone())?;
         Ok(Remote::new(peer, line))
     };
     let remotes: Vec<Remote> = thread::scope(|scope| {
-        let calls = peers
-            .into_iter()
-            .map(|peer| thread::Builder::new().spawn_scoped(scope, || reach(peer)));
+        let calls =
+            peers.iter().map(|peer| thread::Builder::new().spawn_scoped(scope, || reach(peer)));
         let calls: Vec<_> =
             calls.collect::<io::Result<_>>().map_err(Error::io("cannot start a thread"))?;
         calls.into_iter().map(|call| call.join().expect("a panic aborts")).collect::<Result<_>>()

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::identity::Key;
 use crate::link::LinkId;
-use crate::message::{Order, Report};
+use crate::message::{Offer, Order, Report};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Branch {
@@ -47,6 +47,11 @@ pub enum Input {
         link: LinkId,
         branch: Tid,
         report: Report,
+    },
+    /// This is to go with the request for votes, which follows.
+    Offer {
+        tid: Tid,
+        offer: Offer,
     },
     /// The local manager's word, for which one [`Action::Answer`] follows.
     Told {
@@ -104,6 +109,8 @@ pub enum Answer {
     Done,
     /// These must be logged before the vote. With none, the transaction is read-only on all peers.
     Prepared(Vec<Branch>),
+    /// The same, and one of them is bound to the ballot that was offered, so this transaction must be.
+    Bound(Vec<Branch>),
     Failed(Failure),
     /// To a commit: these have not answered. To an abort: some branch may still be running.
     Unreached(Vec<Key>),
@@ -122,6 +129,8 @@ struct Part {
     /// The last step. `None` while the transaction runs.
     step: Option<Step>,
     owes_answer: bool,
+    offer: Option<Offer>,
+    is_bound: bool,
     failure: Option<Failure>,
     /// The branches into which its own have been promoted.
     heirs: BTreeMap<Branch, Arm>,
@@ -175,6 +184,13 @@ impl Superior {
             .filter_map(|(&branch, arm)| Some((branch, arm.link?)))
     }
 
+    /// Those that have voted and await the outcome, with their links.
+    pub fn waiting_branches(&self, tid: Tid) -> impl Iterator<Item = (Branch, LinkId)> {
+        let part = self.parts.get(&tid).filter(|it| it.is_bound && it.step == Some(Step::Prepare));
+        let arms = part.into_iter().flat_map(|part| &part.arms).filter(|(_, arm)| arm.is_prepared);
+        arms.filter_map(|(&branch, arm)| Some((branch, arm.link?)))
+    }
+
     pub fn uses(&self, link: LinkId) -> bool {
         self.parts.values().flat_map(|part| part.arms.values()).any(|arm| arm.link == Some(link))
     }
@@ -219,6 +235,7 @@ impl Superior {
             Input::Heard { link, branch, report } => {
                 return Vec::from_iter(self.hear(link, branch, report, actions));
             }
+            Input::Offer { tid, offer } => self.parts.entry(tid).or_default().offer = Some(offer),
             Input::Told { tid, step } => {
                 self.parts.entry(tid).or_default().take_step(step, actions);
                 return vec![tid];
@@ -267,7 +284,8 @@ impl Superior {
         let Some((&tid, part)) =
             self.parts.iter_mut().find(|(_, it)| it.arms.contains_key(&branch))
         else {
-            if matches!(report, Report::InDoubt | Report::Voted(Vote::Recoverable)) {
+            if matches!(report, Report::InDoubt | Report::Voted(Vote::Recoverable) | Report::Bound)
+            {
                 actions.push(Action::Send { link, branch: id, order: Order::Abort });
             }
             return None;
@@ -284,7 +302,8 @@ impl Superior {
                 part.fail(tid, failure, actions);
             }
             _ if !is_awaited => {}
-            (Report::Voted(Vote::Recoverable), Some(Step::Prepare)) => {
+            (vote @ (Report::Voted(Vote::Recoverable) | Report::Bound), Some(Step::Prepare)) => {
+                part.is_bound |= vote == Report::Bound;
                 (arm.is_asked, arm.is_prepared) = (false, true);
             }
             (Report::Voted(Vote::Abort(failure)), Some(Step::Prepare))
@@ -337,7 +356,8 @@ impl Superior {
         part.owes_answer = false;
         let answer = match (part.step, part.failure.clone()) {
             (Some(Step::Prepare), None) if !part.arms.is_empty() => {
-                Answer::Prepared(part.arms.keys().copied().collect())
+                let answer = if part.is_bound { Answer::Bound } else { Answer::Prepared };
+                answer(part.arms.keys().copied().collect())
             }
             (Some(Step::Commit), Some(failure)) if !part.arms.is_empty() => Answer::Failed(failure),
             _ => self.end(tid, actions),
@@ -380,7 +400,7 @@ impl Part {
         let order = match step {
             Step::Promote { .. } | Step::Prepare if self.failure.is_some() => return,
             Step::Promote { .. } => Order::Promote,
-            Step::Prepare => Order::Prepare,
+            Step::Prepare => Order::Prepare(self.offer),
             Step::Commit => {
                 self.failure = None;
                 Order::Commit

@@ -287,11 +287,13 @@ impl Peer {
                 (Stage::Ended { has_committed: true }, Report::Promoted(Ok(id(0))))
             }
             (Order::Promote, _) => (stage, Report::Promoted(Err(lost))),
-            (Order::Prepare, Stage::Running) if work == 0 => {
+            (Order::Prepare(_), Stage::Running) if work == 0 => {
                 (Stage::Ended { has_committed: true }, Report::Voted(Vote::ReadOnly))
             }
-            (Order::Prepare, Stage::Running) => (Stage::InDoubt, Report::Voted(Vote::Recoverable)),
-            (Order::Prepare, _) => (stage, Report::Voted(Vote::Abort(lost))),
+            (Order::Prepare(_), Stage::Running) => {
+                (Stage::InDoubt, Report::Voted(Vote::Recoverable))
+            }
+            (Order::Prepare(_), _) => (stage, Report::Voted(Vote::Abort(lost))),
             (Order::Commit, Stage::Running) => panic!("a commit came before the vote"),
             (_, Stage::Ended { .. }) => (stage, Report::Finished(Ok(()))),
             _ => (Stage::Ended { has_committed: order == Order::Commit }, Report::Finished(Ok(()))),

@@ -58,6 +58,10 @@ impl Machine {
         self.transactions.get(&tid)?.family.parent
     }
 
+    pub(super) fn top_of(&self, tid: Tid) -> Tid {
+        iter::successors(Some(tid), |&tid| self.parent_of(tid)).last().unwrap_or(tid)
+    }
+
     /// Outermost first.
     pub fn lineage(&self, tid: Tid) -> Result<Vec<Ancestor>, Failure> {
         let ancestor = |tid| {

@@ -11,9 +11,9 @@ mod transaction;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::SystemTime;
 
-use libtx::services::tm::{Stamp, Summary, Superior, Terms};
+use libtx::services::tm::{Ballot, Stamp, Summary, Superior, Terms};
 use libtx::wire::{Notice, Order, Report};
-use libtx::{Endpoint, Failure, Outcome, Tid, Vote};
+use libtx::{Endpoint, Failure, Outcome, Protocol, Tid, Vote};
 
 use self::family::Family;
 use self::transaction::Transaction;
@@ -53,6 +53,21 @@ pub enum Input {
         tid: Tid,
         key: String,
         commit: bool,
+    },
+    Choose {
+        tid: Tid,
+        protocol: Protocol,
+    },
+    /// Leaves the outcome to `ballot`.
+    Bind {
+        call: Call,
+        tid: Tid,
+        ballot: Ballot,
+    },
+    /// Answers [`Action::Propose`]: whether it has committed, or why that is not known.
+    Proposed {
+        tid: Tid,
+        result: Result<bool, Failure>,
     },
     Abort {
         call: Call,
@@ -119,7 +134,12 @@ pub enum Action {
     Await {
         service: String,
     },
-    Reached(Milestone),
+    /// All have voted to commit, and that is durable here: ask etcd to make it the outcome.
+    Propose {
+        tid: Tid,
+        ballot: Ballot,
+    },
+    Reached(Tid, Milestone),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -132,7 +152,7 @@ pub enum Reply {
     Settled(Vec<(Tid, Failure)>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Milestone {
     /// No new work can arrive, and nobody has been asked to prepare.
     Sealed,
@@ -146,7 +166,7 @@ pub enum Milestone {
     Finished,
     /// All have passed a child's work to its parent, and the owner has not been told.
     Promoted,
-    Aborted,
+    Aborted(Option<Failure>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -182,6 +202,11 @@ impl Machine {
     /// How many transactions it knows, counting those of which it keeps only the outcome.
     pub fn known(&self) -> usize {
         self.transactions.len()
+    }
+
+    /// Those of the transactions that it knows.
+    pub fn ballots(&self) -> Vec<Ballot> {
+        self.transactions.values().filter_map(Transaction::ballot).collect()
     }
 
     pub fn owned_by(&self, pid: i32) -> usize {
@@ -226,6 +251,18 @@ impl Machine {
                 } else {
                     actions.push(Action::Reply(call, Reply::Outcome(Outcome::Aborted(None))));
                 }
+            }
+            Input::Choose { tid, protocol } => {
+                self.update(self.top_of(tid), actions, |it, _| it.protocol = protocol)
+            }
+            Input::Bind { call, tid, ballot } => {
+                let bound = self.transactions.get_mut(&tid).is_some_and(|it| it.bind(ballot));
+                let late = || Failure::fault(format!("transaction {tid} has aborted"));
+                let reply = if bound { Reply::Done } else { Reply::Failed(late()) };
+                actions.push(Action::Reply(call, reply));
+            }
+            Input::Proposed { tid, result } => {
+                self.update(tid, actions, |it, actions| it.proposed(result, actions));
             }
             Input::Commit { call, tid, from } => {
                 self.update(tid, actions, |it, actions| it.ask_to_commit(call, from, actions));

@@ -7,7 +7,7 @@ use super::*;
 const VERDICT: Call = Call(8);
 
 fn prepare() -> Input {
-    let superior = Superior { name: "alpha".into(), key: "0a".into() };
+    let superior = Superior { name: "alpha".into(), key: "0a".into(), ballot: None };
     Input::Prepare { call: CALL, tid: TID, from: OWNER, superior }
 }
 

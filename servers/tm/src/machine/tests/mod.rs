@@ -60,7 +60,7 @@ impl Story {
         let actions = self.0.step(input).into_iter().flat_map(|action| match action {
             Action::Order(Order::Seal { tid }) => self.report(Report::Sealed { tid }),
             Action::Order(Order::Revoke { tid, .. }) => self.report(Report::Revoked { tid }),
-            Action::Reached(_) => Vec::new(),
+            Action::Reached(..) => Vec::new(),
             action => vec![action],
         });
         actions.collect()
@@ -118,14 +118,14 @@ fn milestones_come_before_what_they_guard() {
     };
     let expected = [
         vec![Action::Order(Order::Seal { tid: TID })],
-        vec![Action::Reached(Milestone::Sealed), notify("fs", Notice::Prepare)],
-        vec![Action::Reached(Milestone::Voted), Action::Force { tid: TID, record }],
+        vec![Action::Reached(TID, Milestone::Sealed), notify("fs", Notice::Prepare)],
+        vec![Action::Reached(TID, Milestone::Voted), Action::Force { tid: TID, record }],
         vec![
-            Action::Reached(Milestone::Committed { logged: true }),
+            Action::Reached(TID, Milestone::Committed { logged: true }),
             Action::Order(Order::Revoke { tid: TID, failure: None }),
             notify("fs", Notice::Commit),
         ],
-        vec![Action::Reached(Milestone::Finished), reply(Outcome::Committed)],
+        vec![Action::Reached(TID, Milestone::Finished), reply(Outcome::Committed)],
         vec![Action::Release { tid: TID }, Action::Order(Order::Close { tid: TID })],
     ];
     assert_eq!(inputs.map(|input| machine.step(input)), expected);

@@ -2,8 +2,10 @@
 //!
 //! Its one forced record says that it has prepared. The superior's says that it has committed, and stays
 //! until this node has finished, so the outcome is carried out here with no record of its own.
+//!
+//! A non-blocking transaction stops there too on the node where it began, and its superior is etcd.
 
-use libtx::services::tm::Superior;
+use libtx::services::tm::{Ballot, Superior};
 use libtx::{Endpoint, Failure, Outcome, Vote};
 
 use super::{Phase, Transaction};
@@ -18,6 +20,45 @@ impl Transaction {
         self.superior.as_ref().is_some_and(|superior| superior.key == key)
     }
 
+    pub fn ballot(&self) -> Option<Ballot> {
+        self.superior.as_ref()?.ballot
+    }
+
+    fn obeys_etcd(&self) -> bool {
+        self.superior.as_ref().is_some_and(Superior::is_etcd)
+    }
+
+    /// Says whether it came in time.
+    pub fn bind(&mut self, ballot: Ballot) -> bool {
+        if self.phase != Phase::Preparing || self.family.parent.is_some() {
+            return false;
+        }
+        *self.superior.get_or_insert_with(Superior::etcd).ballot.get_or_insert(ballot) == ballot
+    }
+
+    pub fn proposed(&mut self, result: Result<bool, Failure>, actions: &mut Vec<Action>) {
+        match result {
+            _ if !self.is_in_doubt() => {}
+            Ok(true) => self.commit(actions),
+            Ok(false) => self.be_overruled(actions),
+            Err(failure) => self.delay = Some(failure),
+        }
+    }
+
+    fn be_overruled(&mut self, actions: &mut Vec<Action>) {
+        self.phase = Phase::Preparing;
+        self.abort(Some(self.overruling()), actions);
+    }
+
+    fn overruling(&self) -> Failure {
+        match self.obeys_etcd() {
+            true => Failure::conflict(
+                "its other nodes lost touch with this one, and have aborted it: run it again",
+            ),
+            false => Failure::fault("the peer whose transaction this is has aborted it"),
+        }
+    }
+
     pub fn ask_to_prepare(
         &mut self,
         call: Call,
@@ -30,20 +71,18 @@ impl Transaction {
             let message = format!("transaction {} cannot be prepared by this process", self.tid);
             return actions.push(Action::Reply(call, Reply::Failed(Failure::mistake(message))));
         }
-        (self.superior, self.ballot) = (Some(superior), Some(call));
+        (self.superior, self.poll) = (Some(superior), Some(call));
         self.start_to_commit(actions);
     }
 
     pub fn decide(&mut self, call: Call, commit: bool, actions: &mut Vec<Action>) {
-        let failure = || Failure::fault("the peer whose transaction this is has aborted it");
         match (self.phase, commit) {
             (Phase::InDoubt, true) => self.commit(actions),
-            (Phase::InDoubt | Phase::Preparing, false) => {
-                self.phase = Phase::Preparing;
-                self.abort(Some(failure()), actions);
-            }
+            (Phase::InDoubt | Phase::Preparing, false) => self.be_overruled(actions),
             // It aborts once the log has answered.
-            (Phase::Forcing, false) => drop(self.failure.get_or_insert_with(failure)),
+            (Phase::Forcing, false) => {
+                self.failure = self.failure.take().or(Some(self.overruling()))
+            }
             (Phase::Preparing | Phase::Forcing, true) => {
                 let early = Failure::mistake(format!("transaction {} has not voted", self.tid));
                 return actions.push(Action::Reply(call, Reply::Failed(early)));
@@ -60,8 +99,10 @@ impl Transaction {
             return self.abort(None, actions);
         }
         self.phase = Phase::InDoubt;
+        let own = self.ballot().filter(|_| self.obeys_etcd());
+        actions.extend(own.map(|ballot| Action::Propose { tid: self.tid, ballot }));
         actions.extend(
-            self.ballot.take().map(|call| Action::Reply(call, Reply::Vote(Vote::Recoverable))),
+            self.poll.take().map(|call| Action::Reply(call, Reply::Vote(Vote::Recoverable))),
         );
     }
 
@@ -72,10 +113,14 @@ impl Transaction {
             return;
         };
         let tid = self.tid;
-        let refusal = Failure::mistake(format!(
-            "transaction {tid} has voted to commit, and waits for {name} to say how it ends: \
-             if that node is lost for good, run `txn resolve {tid} commit` or `txn resolve {tid} abort`"
-        ));
+        let refusal = match (self.obeys_etcd(), &self.delay) {
+            (true, None) => return,
+            (true, Some(delay)) => delay.clone(),
+            (false, _) => Failure::mistake(format!(
+                "transaction {tid} has voted to commit, and waits for {name} to say how it ends: \
+                 if that node is lost for good, run `txn resolve {tid} commit` or `txn resolve {tid} abort`"
+            )),
+        };
         actions.extend(
             self.calls.drain(..).map(|call| Action::Reply(call, Reply::Failed(refusal.clone()))),
         );
@@ -89,6 +134,6 @@ impl Transaction {
             }
             Outcome::Committed | Outcome::Unfinished(_) => Vote::ReadOnly,
         };
-        actions.extend(self.ballot.take().map(|call| Action::Reply(call, Reply::Vote(vote()))));
+        actions.extend(self.poll.take().map(|call| Action::Reply(call, Reply::Vote(vote()))));
     }
 }

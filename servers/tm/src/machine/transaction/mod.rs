@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use libtx::services::tm::{Stamp, State, Summary, Superior};
 use libtx::wire::{Answer, Notice, Order};
-use libtx::{Class, Endpoint, Failure, Outcome, Tid, Vote};
+use libtx::{Class, Endpoint, Failure, Outcome, Protocol, Tid, Vote};
 
 use super::family::Family;
 use super::participant::{Participant, Status, Turn};
@@ -34,9 +34,12 @@ pub struct Transaction {
     barrier: Option<Barrier>,
     open_at_broker: bool,
     logged: bool,
+    pub protocol: Protocol,
     superior: Option<Superior>,
     /// The superior's request for a vote.
-    ballot: Option<Call>,
+    poll: Option<Call>,
+    /// Why etcd has not said how it ends. Until there is a reason, callers wait for that.
+    delay: Option<Failure>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -93,15 +96,18 @@ impl Transaction {
             barrier: None,
             open_at_broker: true,
             logged: false,
+            protocol: Protocol::default(),
             superior: None,
-            ballot: None,
+            poll: None,
+            delay: None,
         }
     }
 
     pub fn recover(tid: Tid, record: CommitRecord, actions: &mut Vec<Action>) -> Self {
-        let is_branch = record.superior.is_some();
+        let is_in_doubt = record.superior.is_some();
+        let is_branch = record.superior.as_ref().is_some_and(|it| !it.is_etcd());
         let absent = |Voter { service, recoverable }| {
-            if is_branch {
+            if is_in_doubt {
                 return (service, Participant::new(Class::TwoPhase, Status::Prepared, recoverable));
             }
             actions.push(Action::Await { service: String::clone(&service) });
@@ -112,7 +118,7 @@ impl Transaction {
             family: Family::new(None, Stamp { time: record.began, origin: tid }, false),
             label: record.label,
             began: record.began,
-            phase: if is_branch { Phase::InDoubt } else { Phase::Committing },
+            phase: if is_in_doubt { Phase::InDoubt } else { Phase::Committing },
             owner: if is_branch { Owner::Gone } else { Owner::CutOff },
             owner_pid: record.owner_pid,
             failure: None,
@@ -121,8 +127,10 @@ impl Transaction {
             barrier: None,
             open_at_broker: false,
             logged: true,
+            protocol: Protocol::default(),
             superior: record.superior,
-            ballot: None,
+            poll: None,
+            delay: Some(Failure::fault("this node has restarted, and etcd has yet to answer it")),
         }
     }
 
@@ -200,6 +208,7 @@ impl Transaction {
             owner_pid,
             participants,
             writers,
+            protocol: self.protocol,
             superior,
         })
     }
@@ -257,7 +266,7 @@ impl Transaction {
         if self.may_abort() {
             self.phase = Phase::Aborted;
             self.failure = self.failure.take().or(failure);
-            actions.push(Action::Reached(Milestone::Aborted));
+            actions.push(Action::Reached(self.tid, Milestone::Aborted(self.failure.clone())));
             self.revoke(actions);
         } else if self.is_promoting() {
             self.failure = self.failure.take().or(failure);
@@ -266,7 +275,7 @@ impl Transaction {
 
     fn commit(&mut self, actions: &mut Vec<Action>) {
         self.phase = Phase::Committing;
-        actions.push(Action::Reached(Milestone::Committed { logged: self.logged }));
+        actions.push(Action::Reached(self.tid, Milestone::Committed { logged: self.logged }));
         // A server that joined now could no longer vote.
         self.revoke(actions);
     }
@@ -305,7 +314,7 @@ impl Transaction {
 
     pub fn sealed(&mut self, actions: &mut Vec<Action>) {
         if self.barrier.take_if(|barrier| *barrier == Barrier::Seal).is_some() {
-            actions.push(Action::Reached(Milestone::Sealed));
+            actions.push(Action::Reached(self.tid, Milestone::Sealed));
         }
     }
 
@@ -439,7 +448,7 @@ impl Transaction {
         let all_done = turns.all(|turn| self.tell(turn, notice, up, actions));
         if all_done && self.phase == Phase::Committing {
             self.phase = Phase::Committed;
-            actions.push(Action::Reached(Milestone::Finished));
+            actions.push(Action::Reached(self.tid, Milestone::Finished));
         }
         let outcome = self.outcome()?;
         let reply = |call| Action::Reply(call, Reply::Outcome(outcome.clone()));
@@ -471,7 +480,7 @@ impl Transaction {
         if self.participants.values().any(|participant| participant.status == Status::Asked) {
             return;
         }
-        actions.push(Action::Reached(Milestone::Voted));
+        actions.push(Action::Reached(self.tid, Milestone::Voted));
         let prepared = self.participants.iter().filter(|(_, it)| it.status == Status::Prepared);
         let voters: Vec<Voter> = prepared
             .map(|(service, it)| Voter { service: service.clone(), recoverable: it.recoverable })
@@ -516,7 +525,7 @@ impl Transaction {
             }
             None => {
                 self.phase = Phase::Committed;
-                actions.push(Action::Reached(Milestone::Promoted));
+                actions.push(Action::Reached(self.tid, Milestone::Promoted));
                 self.revoke(actions);
             }
         }

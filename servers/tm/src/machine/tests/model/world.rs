@@ -138,10 +138,11 @@ impl World {
 
     pub fn make(&mut self, step: Move) {
         match step {
-            Move::Take => self.actions.extend(
-                (self.machine.step(self.inputs.pop_front().unwrap()).into_iter())
-                    .filter(|action| !matches!(action, Action::Reached(_) | Action::Await { .. })),
-            ),
+            Move::Take => self
+                .actions
+                .extend((self.machine.step(self.inputs.pop_front().unwrap()).into_iter()).filter(
+                    |action| !matches!(action, Action::Reached(..) | Action::Await { .. }),
+                )),
             Move::Act => self.act(),
             Move::Sync => {
                 self.durable = self.appended.take();

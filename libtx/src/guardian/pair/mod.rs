@@ -1,0 +1,106 @@
+//! A guardian with a standby, after IXI. Two copies run, on two members of a cluster. The *primary* serves, and
+//! ships what it prepares and commits to the other before it answers.
+//!
+//! What it prepares is bound to a ballot, so the standby can learn the outcome without the primary's node.
+
+mod duty;
+mod outbox;
+mod standby;
+mod warden;
+
+use std::env;
+
+use parking_lot::Mutex;
+
+pub use self::outbox::{Outbox, Shipment};
+use self::standby::Inbox;
+use super::core::Core;
+use super::stable::{Batch, Identity};
+use crate::routing::Post;
+use crate::{Failure, Node, Result};
+
+/// What the node's configuration asks of a guardian.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// Until etcd has a record of the guardian. After that, the two are the same.
+    Primary,
+    Standby,
+    /// It is to leave its pair, with what it has.
+    Alone,
+}
+
+pub struct Pair {
+    may_found: bool,
+    may_be_overwritten: bool,
+    pub outbox: std::sync::Arc<Outbox>,
+    /// It is locked before all else.
+    inbox: Mutex<Inbox>,
+}
+
+impl Role {
+    /// A process that the server starts has its environment too, and is not meant.
+    pub fn of(name: &str) -> Option<Self> {
+        env::var_os(Node::SERVER_VARIABLE).filter(|server| server == name)?;
+        match env::var(Node::ROLE_VARIABLE).ok()?.as_str() {
+            "primary" => Some(Self::Primary),
+            "standby" => Some(Self::Standby),
+            "alone" => Some(Self::Alone),
+            _ => None,
+        }
+    }
+}
+
+impl Pair {
+    /// One that has been in a pair stays in it unless it is told to leave, or two could serve at once.
+    pub fn new(role: Option<Role>, identity: Option<Identity>) -> Option<Self> {
+        let is_paired =
+            role.map_or(identity.is_some_and(|it| it.lineage.is_some()), |it| it != Role::Alone);
+        is_paired.then(|| Self {
+            may_found: role == Some(Role::Primary),
+            may_be_overwritten: role.is_some() && env::var_os(Node::OVERWRITE_VARIABLE).is_some(),
+            outbox: Default::default(),
+            inbox: Mutex::default(),
+        })
+    }
+}
+
+impl Core {
+    pub(super) fn post(&self) -> Post {
+        match &self.pair {
+            None => Post::Single,
+            Some(pair) if pair.outbox.is_sure() => Post::Primary,
+            Some(_) => Post::Standby,
+        }
+    }
+
+    /// Returns once no takeover can lose what has this ticket.
+    pub(super) fn await_standby(&self, ticket: u64) -> Result<(), Failure> {
+        match &self.pair {
+            Some(pair) if !pair.outbox.await_safety(ticket) => Err(self.supplanted()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails if another copy may have taken over, so that what was read here may be stale.
+    pub(super) fn confirm_lead(&self) -> Result<(), Failure> {
+        self.pair
+            .as_ref()
+            .map_or(Ok(()), |pair| self.await_standby(pair.outbox.post(&Batch::default())))
+    }
+
+    pub(super) fn supplanted(&self) -> Failure {
+        Failure::conflict(format!(
+            "this copy of {} is not the primary, or has lost touch with the other and with etcd: try again",
+            self.options.name
+        ))
+    }
+
+    /// For one that has no role now, and may have had one.
+    pub(super) fn leave_pair(&self) -> Result<()> {
+        if self.stable.lock().identity.is_some_and(|it| it.lineage.is_some()) {
+            self.settle(&mut Inbox::default(), 0)?;
+            self.stable.lock().identify(Identity::fresh())?;
+        }
+        Ok(())
+    }
+}

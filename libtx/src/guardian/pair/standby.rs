@@ -1,0 +1,153 @@
+//! The standby's side: taking shipments, and settling what it holds before it takes over.
+
+use std::collections::BTreeMap;
+use std::thread;
+
+use super::outbox::{Heading, Shipment};
+use crate::guardian::core::Core;
+use crate::guardian::stable::{Batch, Identity, Stable};
+use crate::guardian::store::Store;
+use crate::services::cm;
+use crate::services::tm::Ballot;
+use crate::{Error, Failure, Result, wire};
+
+/// So many ask etcd side by side.
+const MAX_APPEALS: usize = 32;
+
+#[derive(Default)]
+pub struct Inbox {
+    /// What etcd last said. A primary of any other has nothing to say here.
+    pub lineage: Option<u64>,
+    stream: Option<Arrivals>,
+}
+
+struct Arrivals {
+    heading: Heading,
+    next_number: u64,
+    has_snapshot: bool,
+    bytes: Vec<u8>,
+}
+
+impl Core {
+    pub(in crate::guardian) fn receive(&self, shipment: Shipment) -> Result<()> {
+        let Shipment { heading, number, ends_batch, bytes } = shipment;
+        let name = &self.options.name;
+        let stale = || Failure::conflict(format!("this copy of {name} does not follow that one"));
+        let pair = self.pair.as_ref().ok_or_else(stale)?;
+        let mut inbox = pair.inbox.lock();
+        if number == 0 {
+            let own = self.stable.lock().identity.ok_or_else(stale)?;
+            let is_kin = own.lineage == Some(heading.lineage);
+            let is_late = |it: &Arrivals| {
+                it.heading.lineage == heading.lineage && it.heading.session >= heading.session
+            };
+            if pair.outbox.is_leading()
+                || heading.recipient != own.copy
+                || inbox.lineage != Some(heading.lineage)
+                || (is_kin && heading.session < own.session)
+                || inbox.stream.as_ref().is_some_and(is_late)
+            {
+                return Err(stale().into());
+            } else if !is_kin && !pair.may_be_overwritten && !self.is_blank() {
+                return Err(Failure::mistake(format!(
+                    "{name} has objects here that did not come from its primary: if they are not wanted, \
+                     set overwrite = true for it in node.toml, and restart the node"
+                ))
+                .into());
+            }
+            inbox.stream =
+                Some(Arrivals { heading, next_number: 0, has_snapshot: false, bytes: Vec::new() });
+        }
+        let is_next = |it: &&mut Arrivals| (it.heading, it.next_number) == (heading, number);
+        let stream = inbox.stream.as_mut().filter(is_next).ok_or_else(stale)?;
+        stream.bytes.extend(bytes);
+        if ends_batch {
+            let batch: Batch = wire::decode(&std::mem::take(&mut stream.bytes))?;
+            match std::mem::replace(&mut stream.has_snapshot, true) {
+                false => self.take_snapshot(heading, batch)?,
+                // It only asks whether it is still the primary.
+                true if batch == Batch::default() => {}
+                true => self.take_batch(&mut self.stable.lock(), batch)?,
+            }
+        }
+        stream.next_number += 1;
+        Ok(())
+    }
+
+    fn is_blank(&self) -> bool {
+        let stable = self.stable.lock();
+        stable.held.is_empty() && stable.prepared.is_empty() && self.state.lock().store.is_empty()
+    }
+
+    fn take_snapshot(
+        &self,
+        Heading { lineage, session, recipient }: Heading,
+        batch: Batch,
+    ) -> Result<()> {
+        self.drop_prepared()?;
+        let identity = Some(Identity { copy: recipient, lineage: Some(lineage), session });
+        let (mut stable, mut store) = (self.stable.lock(), Store::new(self.options.concurrency));
+        stable
+            .replace(Batch { identity, ..batch })?
+            .into_iter()
+            .for_each(|write| store.install(write));
+        self.state.lock().store = store;
+        Ok(())
+    }
+
+    fn take_batch(&self, stable: &mut Stable, batch: Batch) -> Result<()> {
+        let writes = stable.force(batch)?;
+        let mut state = self.state.lock();
+        writes.into_iter().for_each(|write| state.store.install(write));
+        drop(state);
+        self.checkpoint_if_due(stable);
+        Ok(())
+    }
+
+    /// For one that was the primary. Its successor had those transactions too, and has settled them.
+    pub(super) fn drop_prepared(&self) -> Result<()> {
+        let tids = Vec::from_iter(self.stable.lock().prepared.keys().copied());
+        for tid in tids {
+            self.stable.lock().release(tid)?;
+            crate::Service::abort(self, tid);
+        }
+        Ok(())
+    }
+
+    /// Takes no more shipments but those of `session` or a later one, and has etcd end all that it holds. A primary
+    /// that gave up on this copy may have let go of the decisions, so only a swap of the roles after this proves
+    /// the result right.
+    pub(super) fn settle(&self, inbox: &mut Inbox, session: i64) -> Result<()> {
+        inbox.stream = None;
+        let (held, identity) = {
+            let stable = self.stable.lock();
+            (stable.held.clone(), stable.identity)
+        };
+        let outcomes = self.appeal(&Vec::from_iter(held.keys().copied()))?;
+        let committed = held.iter().filter(|(ballot, _)| outcomes[ballot]);
+        let batch = Batch {
+            writes: committed.flat_map(|(_, writes)| writes).cloned().collect(),
+            held: held.keys().map(|ballot| (*ballot, None)).collect(),
+            identity: identity.map(|own| Identity { session: own.session.max(session), ..own }),
+            ..Batch::default()
+        };
+        self.take_batch(&mut self.stable.lock(), batch)
+    }
+
+    fn appeal(&self, ballots: &[Ballot]) -> Result<BTreeMap<Ballot, bool>> {
+        let ask = |ballot| Ok((ballot, cm::arbitrate(&self.connection, ballot, false)?));
+        let mut outcomes = BTreeMap::new();
+        for some in ballots.chunks(MAX_APPEALS) {
+            outcomes.extend(thread::scope(|scope| {
+                let start =
+                    |&ballot| thread::Builder::new().spawn_scoped(scope, move || ask(ballot));
+                let threads = some.iter().map(start).collect::<Result<Vec<_>, _>>();
+                let threads = threads.map_err(Error::io("cannot start a thread"))?.into_iter();
+                threads
+                    .map(|it| it.join().expect("it only makes a call"))
+                    .collect::<Result<Vec<_>>>()
+            })?);
+        }
+        Ok(outcomes)
+    }
+}
