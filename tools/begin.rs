@@ -29,7 +29,7 @@ pub fn run(Options { name, mut volumes }: Options) -> Result<u8> {
         ))
         .into());
     }
-    if volumes.iter().any(|volume| support::remote_volume::parse(volume).is_some()) {
+    if volumes.iter().any(|volume| support::remote_volume::parse_all(volume).is_some()) {
         let message =
             "open work stays on one machine: cover a peer's directory with `txn run --ask`";
         return Err(Failure::mistake(message).into());

@@ -4,6 +4,7 @@ use libtx::services::fs;
 use libtx::services::tm::{self, State};
 use libtx::{Connection, Failure, Result, Tid, Transaction};
 
+use crate::run::replicated;
 use crate::support::selection::Selection;
 use crate::support::target::{self, Target};
 use crate::support::{self, debts, exit, fitness, process, progress};
@@ -36,6 +37,7 @@ pub fn run(Options { target, selection, force, no_undo }: Options) -> Result<u8>
                 let changes = fs::changes(&connection, kept.tid)?;
                 only = Some(selection.choose(&changes, &support::root_of(&kept.volumes))?);
             }
+            replicated::check_kept(&node, &connection, &kept, only.as_deref())?;
             let transaction = Transaction::begin(&node, &connection, &kept.label)?;
             let tid = transaction.tid();
             fs::adopt(

@@ -82,6 +82,10 @@ fn start(options: &Options, mount_point: &Path) -> Result<Transaction> {
     process::hold_signals()?;
     let node = support::node()?;
     let connection = node.connect()?;
+    if remote_volume::parse_all(&options.directory).is_some_and(|all| all.len() > 1) {
+        let problem = "a replicated volume cannot be mounted: use it with `txn run -v`";
+        return Err(Failure::mistake(problem).into());
+    }
     let remote = remote_volume::parse(&options.directory);
     let (base, directory, volumes) = match (&remote, &options.tx) {
         (None, _) => choose_base(&connection, options)?,

@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::path::Path;
 
-use libtx::services::{cm, compensator, fs, lm, postgres, scheduler, taskmaster, tm};
+use libtx::services::{cm, compensator, fs, lm, postgres, replicas, scheduler, taskmaster, tm};
 use libtx::wire::ToBroker;
 use libtx::{Connection, Error, Failure, Node, Result, mounts, text};
 use nix::sys::prctl;
@@ -20,10 +20,11 @@ pub const SERVERS: [&str; 4] = [lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
 type IsInUse = fn(&Path) -> bool;
 
 /// These start with the node only if they are in use, and otherwise when they are first asked for something.
-const OCCASIONAL: [(&str, IsInUse); 4] = [
+const OCCASIONAL: [(&str, IsInUse); 5] = [
     (cm::NAME, txn_cm::is_in_use),
     (compensator::NAME, |home| compensator::mark(home).exists()),
     (postgres::NAME, txn_postgres::is_in_use),
+    (replicas::NAME, |home| replicas::copies(home).exists()),
     (scheduler::NAME, |_| false),
 ];
 
@@ -40,6 +41,7 @@ pub fn run(name: &str) -> Result<u8> {
         make::executor::NAME => return make::executor::run(),
         compensator::NAME => txn_compensator::run,
         postgres::NAME => txn_postgres::run,
+        replicas::NAME => txn_replicas::run,
         scheduler::NAME => txn_scheduler::run,
         cm::NAME => |connection, home| txn_cm::run(connection, home, volumes_under),
         lm::NAME => txn_lm::run,

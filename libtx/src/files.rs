@@ -12,7 +12,7 @@ use std::{fs, io, process};
 
 use crate::context::{Context, Outer, Place};
 use crate::services::fs::{self as service, Attachment, Base, Fate, Volume};
-use crate::services::taskmaster;
+use crate::services::{replicas, taskmaster};
 use crate::text::show_path;
 use crate::{Error, Failure, Result};
 
@@ -131,6 +131,7 @@ impl Context {
         }
         let (mounted, mut roots) = taskmaster::mount(connection, tid, &directories)?;
         let channels = roots.split_off(roots.len() / 2);
+        let home = self.node.home().canonicalize().map_err(cannot_find(self.node.home()))?;
         let attachment = Attachment {
             volumes: mounted.volumes.clone(),
             lock_wait: LOCK_WAIT,
@@ -139,7 +140,10 @@ impl Context {
             base,
             fate: Fate::Apply,
             serializable: false,
-            undoable: true,
+            undoable: !mounted
+                .volumes
+                .iter()
+                .any(|it| replicas::is_in_copy(it.path.as_ref(), &home)),
             self_contained: false,
         };
         service::attach(

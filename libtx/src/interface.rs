@@ -1,5 +1,6 @@
 //! What the code that [`interface`](macro@crate::interface) generates stands on.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -27,6 +28,8 @@ pub(crate) enum Message {
         arguments: ByteBuf,
     },
     Ship(Shipment),
+    /// With a descriptor, for [`Dispatch::take_line`].
+    Line(ByteBuf),
 }
 
 /// A failure outside this is not the handler's, but of the way there.
@@ -42,6 +45,12 @@ pub trait Dispatch: Send + Sync + 'static {
     /// `None` if it has no such method.
     #[doc(hidden)]
     fn dispatch(&self, method: &str, arguments: &[u8]) -> Option<Result<Vec<u8>>>;
+
+    /// For a server of the node's own that talks to its like on a peer.
+    #[doc(hidden)]
+    fn take_line(&self, _terms: &[u8], _line: OwnedFd) -> Result<()> {
+        Err(Failure::mistake("this server takes no descriptors").into())
+    }
 }
 
 impl<A: Dispatch, B: Dispatch> Dispatch for (A, B) {

@@ -1,9 +1,9 @@
 //! The examples, as their users would run them.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
+use crate::harness::history::{Record, assert_nothing_lost, assert_serializable};
 use crate::harness::{Sandbox, process, wait_until};
 use crate::peers::Host;
 
@@ -95,54 +95,11 @@ fn mail_on_three_nodes_reaches_all_its_readers_or_none() {
     on(1, &["read", "w"]).fails(1, &["no user w"]);
 }
 
-/// What a committed transaction has seen or made: for each account, its version and balance.
-struct Record {
-    writes: bool,
-    accounts: Vec<[i64; 3]>,
-}
-
-/// A transaction that has version N of an account comes after the one that made that, and before the one that made
-/// the next. Those whose clients never learned of their commits are known only by the versions that they made.
-fn assert_serializable(records: &[Record]) {
-    let (mut makers, mut edges) = (BTreeMap::new(), BTreeSet::new());
-    for (index, record) in records.iter().enumerate().filter(|(_, it)| it.writes) {
-        for &[account, version, _] in &record.accounts {
-            assert_eq!(makers.insert((account, version), index), None, "an update was lost");
-        }
-    }
-    for (index, Record { writes, accounts }) in records.iter().enumerate() {
-        for (&(account, made), &maker) in &makers {
-            let own = accounts.iter().find(|it| it[0] == account).filter(|_| maker != index);
-            edges.extend(own.map(|it| if made <= it[1] { (maker, index) } else { (index, maker) }));
-        }
-        let total: i64 = accounts.iter().map(|it| it[2]).sum();
-        assert!(*writes || total == 100 * accounts.len() as i64, "an audit found {total}");
-    }
-    while !edges.is_empty() {
-        let (later, before) = (BTreeSet::from_iter(edges.iter().map(|edge| edge.1)), edges.len());
-        edges.retain(|edge| later.contains(&edge.0));
-        assert!(edges.len() < before, "there is a cycle in {edges:?}");
-    }
-}
-
-#[test]
-#[should_panic = "cycle"]
-fn the_check_of_serializability_finds_a_cycle() {
-    let write = |accounts| Record { writes: true, accounts };
-    assert_serializable(&[write(vec![[0, 1, 0], [1, 2, 0]]), write(vec![[0, 2, 0], [1, 1, 0]])]);
-}
-
 fn bank_under_crashes(concurrency: &str) {
     let bank = Sandbox::staged("examples/bank");
     let [a, b, c] = [["a", "0", "1"], ["b", "2", "3"], ["c", "4", "5"]]
         .map(|[name, first, last]| [&*bank, "serve", name, first, last, concurrency]);
     let hosts = network(&[("bank.a", &a), ("bank.b", &b), ("bank.c", &c)]);
-    let parse = |writes, line: &str| {
-        let account = |word: &str| {
-            Vec::from_iter(word.split(':').map(|it| it.parse().unwrap())).try_into().unwrap()
-        };
-        Record { writes, accounts: line.split_whitespace().map(account).collect() }
-    };
     let (commits, homes) =
         (AtomicUsize::new(0), Vec::from_iter(hosts.iter().map(|host| host.path("state"))));
     let is_over = std::sync::atomic::AtomicBool::new(false);
@@ -163,7 +120,8 @@ fn bank_under_crashes(concurrency: &str) {
                 .output()
                 .unwrap();
             if output.status.success() {
-                records.push(parse(words.len() > 2, &String::from_utf8_lossy(&output.stdout)));
+                records
+                    .push(Record::parse(words.len() > 2, &String::from_utf8_lossy(&output.stdout)));
                 commits.fetch_add(1, Ordering::SeqCst);
             }
         }
@@ -197,10 +155,8 @@ fn bank_under_crashes(concurrency: &str) {
     hosts
         .iter()
         .for_each(|host| wait_until("nothing is in doubt", || host.transactions().is_empty()));
-    let last = parse(false, &hosts[0].sh(&format!("{bank} audit 6")));
-    for account in records.iter().flat_map(|record| &record.accounts) {
-        assert!(account[1] <= last.accounts[account[0] as usize][1], "a commit was lost");
-    }
+    let last = Record::parse(false, &hosts[0].sh(&format!("{bank} audit 6")));
+    assert_nothing_lost(&records, &last);
     records.push(last);
     assert_serializable(&records);
 }

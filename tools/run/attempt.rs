@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -19,7 +20,7 @@ use super::launch::Child;
 use super::options::{CommitOn, Isolation};
 use super::supervise::{self, End, Supervisor};
 use super::terminal::Terminal;
-use super::{Job, review};
+use super::{Job, replicated, review};
 use crate::support::output::say;
 use crate::support::target::{self, Reference, Target};
 use crate::support::{debts, exit, fitness, process, progress};
@@ -82,7 +83,15 @@ impl Job {
 
     pub fn start(&self, mounts: &[Mount], begun: &mut Option<Tid>) -> Result<Running> {
         let (connection, options) = (fitness::connect(&self.node)?, &self.options);
-        let (base, mut plan) = self.plan(&connection, mounts)?;
+        let copies = self
+            .replicated
+            .iter()
+            .map(|volume| volume.open(&self.node))
+            .collect::<Result<Vec<_>>>()?;
+        let (base, mut plan) = self.plan_with(&copies, &connection, mounts)?;
+        for (volume, copy) in self.replicated.iter().zip(&copies) {
+            plan.add_copy(copy, &volume.peers(), &volume.point)?;
+        }
         self.remotes
             .iter()
             .try_for_each(|(remote, point)| plan.add_remote(remote.clone(), point))?;
@@ -161,7 +170,16 @@ impl Job {
     }
 
     pub fn plan(&self, connection: &Connection, mounts: &[Mount]) -> Result<(Base, Plan)> {
-        let (volumes, home) = (&self.options.volumes, self.node.home());
+        self.plan_with(&[], connection, mounts)
+    }
+
+    fn plan_with(
+        &self,
+        copies: &[PathBuf],
+        connection: &Connection,
+        mounts: &[Mount],
+    ) -> Result<(Base, Plan)> {
+        let (volumes, home) = (&[&self.options.volumes, copies].concat(), self.node.home());
         if let Some(parent) = self.parent {
             let plan = match self.branch_directory.is_some() {
                 true => Plan::new(volumes, home, mounts)?,
@@ -221,6 +239,10 @@ impl Job {
         if self.options.dry_run || !self.would_commit(&end) {
             return abort(transaction, end, None);
         }
+        let remarks = match replicated::publish(&self.replicated, &transaction) {
+            Ok(remarks) => remarks,
+            Err(error) => return Err(transaction.abort().map_or(error, Into::into)),
+        };
         let tid = transaction.tid();
         // If this fails, so does the commit.
         let moved = self
@@ -228,6 +250,7 @@ impl Job {
             .filter(|_| self.branch_directory.is_none())
             .and_then(|_| fs::moved_directories(transaction.connection(), tid).ok());
         let outcome = progress::commit_and(transaction, meanwhile)?;
+        remarks.iter().filter(|_| outcome == Outcome::Committed).for_each(|remark| say(remark));
         // A directory that is in use keeps its old name in the kernel until the new one is looked
         // up. Until then `getcwd` is wrong in it, and to rename it fails with `ESTALE`. Its
         // old owner, too, counts until then for setting an ACL.

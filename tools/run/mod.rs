@@ -9,6 +9,7 @@ pub mod explain;
 mod launch;
 mod options;
 mod remote;
+pub mod replicated;
 pub mod retry;
 pub mod review;
 pub mod supervise;
@@ -18,6 +19,7 @@ pub mod top;
 
 use std::env;
 use std::ffi::OsString;
+use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
@@ -33,6 +35,7 @@ pub use self::launch::Environment;
 pub use self::options::Options;
 use self::options::{Isolation, View};
 pub use self::remote::{agent, inquiry};
+use self::replicated::Replicated;
 use self::review::Questioner;
 pub use self::top::relay;
 use crate::support::{self, exit, remote_volume};
@@ -46,6 +49,9 @@ pub struct Job {
     parent: Option<Tid>,
     /// The volumes on peers, each with where it is shown. Those in `options` are the others.
     remotes: Vec<(Remote, PathBuf)>,
+    /// In the order in which all transactions lock them.
+    replicated: Vec<Replicated>,
+    _copies: Option<File>,
     /// If the parent is a peer's branch, in whose views no process is: where the command starts.
     branch_directory: Option<PathBuf>,
     /// A peer's directory, and a line to that peer's view of it, which is then the only volume.
@@ -80,7 +86,7 @@ fn transact(options: Options, node: Node, mounts: Vec<Mount>) -> Result<u8> {
     let parent = mounts::innermost(&mounts);
     check_view(&options)?;
     if let Some(parent) = parent {
-        check_nesting(&options, parent, &mounts)?;
+        check_nesting(&options, parent, &mounts, &node)?;
         if options.top || options.early {
             return top::run_again(&node, questioner.as_ref(), options.early.then_some(parent));
         }
@@ -99,24 +105,29 @@ fn check_view(options: &Options) -> Result<(), Failure> {
     Err(Failure::mistake(format!("the overlay view cannot {problem}: leave out --view")))
 }
 
-fn check_nesting(options: &Options, parent: Tid, mounts: &[Mount]) -> Result<(), Failure> {
+fn check_nesting(
+    options: &Options,
+    parent: Tid,
+    mounts: &[Mount],
+    node: &Node,
+) -> Result<(), Failure> {
+    let mut on_peers = replicated::views(mounts, node);
+    on_peers.extend(mounts.iter().filter(|it| it.view_of.is_some() && it.remote_slot().is_some()));
     let problem = if options.relayed {
         "the node itself runs inside it: run `txn stop`, and start the node outside"
     } else if options.top && confinement::is_confined(mounts) {
         "it is confined, and --top would write outside it"
     } else if options.early && confinement::is_confined(mounts) {
         "it is confined, and --early would write outside it"
-    } else if options.early
-        && mounts.iter().any(|it| it.view_of.is_some() && it.remote_slot().is_some())
-    {
+    } else if options.early && !on_peers.is_empty() {
         "an early child cannot share its volumes on peers: run it in a transaction that has none"
     } else if !options.on.is_empty() && confinement::is_confined(mounts) {
         "it is confined, and --on would write outside it"
     } else if confinement::is_confined(mounts)
-        && options.volumes.iter().any(|it| remote_volume::parse(it).is_some())
+        && options.volumes.iter().any(|it| remote_volume::parse_all(it).is_some())
     {
         "it is confined, and a peer's volume would be outside it"
-    } else if options.top && covers_remote_volume(options, mounts) {
+    } else if options.top && covers_remote_volume(options, &on_peers) {
         "--top would find this machine's own directory where that shows a peer's: \
          run it from elsewhere, with -v PEER:DIR=LOCALDIR"
     } else if !options.top && options.keep.is_some() {
@@ -132,13 +143,11 @@ fn check_nesting(options: &Options, parent: Tid, mounts: &[Mount]) -> Result<(),
 }
 
 /// Whether it would start in a remote volume of the transaction around it, or cover one.
-fn covers_remote_volume(options: &Options, mounts: &[Mount]) -> bool {
+fn covers_remote_volume(options: &Options, remote: &[&Mount]) -> bool {
     let start =
         options.directory.as_deref().filter(|_| options.on.is_empty()).unwrap_or(Path::new("."));
     let paths = options.volumes.iter().map(|volume| start.join(volume)).chain([start.into()]);
-    let remote =
-        mounts.iter().filter(|mount| mount.view_of.is_some() && mount.remote_slot().is_some());
-    let is_remote = |path: PathBuf| remote.clone().any(|mount| path.starts_with(&mount.point));
+    let is_remote = |path: PathBuf| remote.iter().any(|mount| path.starts_with(&mount.point));
     options.on.is_empty() && paths.flat_map(|path| path.canonicalize()).any(is_remote)
 }
 
@@ -186,13 +195,26 @@ impl Job {
         let database = options.postgres.as_deref().map(ties::read_url).transpose()?;
         // An undo would take back the files, and leave the SQL.
         options.no_undo |= database.is_some();
-        let remotes = remote_volume::take_from(&mut options.volumes)?;
-        if !remotes.is_empty() && options.view == View::Overlay {
+        let on_peers = remote_volume::take_from(&mut options.volumes)?;
+        if !on_peers.is_empty() && options.view == View::Overlay {
             return Err(Failure::mistake(
                 "the overlay view cannot show a peer's volume: leave out --view",
             )
             .into());
         }
+        let (mut remotes, mut replicated) = (Vec::new(), Vec::new());
+        for (mut replicas, point) in on_peers {
+            replicas.sort();
+            match <[Remote; 1]>::try_from(replicas) {
+                Ok([remote]) => remotes.push((remote, point)),
+                Err(replicas) => replicated.push(Replicated { replicas, point }),
+            }
+        }
+        replicated.sort_by(|one, other| one.replicas.cmp(&other.replicas));
+        let reserve = |_| replicated::reserve(&options, parent.is_some(), &node);
+        let copies = replicated.first().map(reserve).transpose()?;
+        // An undo would take the copy and the replicas back, and leave their versions.
+        options.no_undo |= copies.is_some();
         let confine = || {
             let mut needed = vec![node.home().into(), options.command[0].clone().into()];
             needed.extend(env::current_exe().into_iter().chain(options.volumes.iter().cloned()));
@@ -207,6 +229,8 @@ impl Job {
             node,
             parent,
             remotes,
+            replicated,
+            _copies: copies,
             branch_directory,
             lent,
             environment,

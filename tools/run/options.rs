@@ -14,7 +14,7 @@ use crate::support::target::{Name, Reference};
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("ending").args(["keep", "ask", "dry_run"]))]
 pub struct Options {
-    /// Cover DIR, or with PEER:DIR=LOCALDIR a peer's directory, shown at LOCALDIR; may be repeated [default: the working directory]
+    /// Cover DIR, or with PEER:DIR=LOCALDIR a peer's directory, shown at LOCALDIR, or with PEER,PEER...:DIR=LOCALDIR one that they replicate; may be repeated [default: the working directory]
     #[arg(short = 'v', value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub volumes: Vec<PathBuf>,
     /// Change to DIR before anything else

@@ -76,12 +76,17 @@ impl Core {
 }
 
 impl Service for Core {
-    fn request(&self, request: Request) {
+    fn request(&self, mut request: Request) {
         let tid = request.tid().ok_or_else(|| Failure::mistake("this request needs a transaction"));
         match request.decode() {
             Ok(Message::Keys) => request.respond(Ok((&self.options.keys, self.post()))),
             Ok(Message::Ship(shipment)) => {
                 request.respond(self.receive(shipment).map_err(Into::into))
+            }
+            Ok(Message::Line(terms)) => {
+                let take = |line| self.await_handlers()?.take_line(&terms, line);
+                let taken = request.take_descriptors().into_iter().try_for_each(take);
+                request.respond(taken.map_err(Into::into))
             }
             Ok(_) if self.post() == Post::Standby => request.fail(self.supplanted()),
             Ok(Message::Join) => request.respond(tid.and_then(|tid| Ok(self.join(tid)?))),

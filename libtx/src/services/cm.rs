@@ -54,6 +54,7 @@ pub enum Request {
     Arbitrate { ballot: Ballot, commit: bool },
     Attend { copy: u64 },
     Appoint { revision: i64, roles: Roles },
+    Replica(Remote),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -225,6 +226,11 @@ pub fn command(
 ) -> Result<OwnedFd> {
     line(connection, Some(tid), &Request::Command { peer: peer.into(), coverage })
         .map(|(line, ())| line)
+}
+
+/// Spreads `tid` to `remote`. Returns a line to the server of [replicas](super::replicas) there.
+pub fn replica(connection: &Connection, tid: Tid, remote: &Remote) -> Result<OwnedFd> {
+    line(connection, Some(tid), &Request::Replica(remote.clone())).map(|(line, ())| line)
 }
 
 /// A line to an agent that tells what `branch` has changed.

@@ -159,7 +159,7 @@ pub struct Volume {
 }
 
 /// A directory that a peer exports.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Remote {
     pub peer: String,
     pub directory: OsString,

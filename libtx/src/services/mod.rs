@@ -14,6 +14,8 @@ pub mod lm;
 #[doc(hidden)]
 pub mod postgres;
 #[doc(hidden)]
+pub mod replicas;
+#[doc(hidden)]
 pub mod scheduler;
 #[doc(hidden)]
 pub mod taskmaster;
@@ -23,7 +25,7 @@ pub mod tm;
 #[doc(hidden)]
 pub fn is_built_in(name: &str) -> bool {
     let essential = ["broker", lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
-    let occasional = [cm::NAME, compensator::NAME, postgres::NAME, scheduler::NAME];
+    let occasional = [cm::NAME, compensator::NAME, postgres::NAME, replicas::NAME, scheduler::NAME];
     essential.contains(&name) || occasional.contains(&name)
 }
 

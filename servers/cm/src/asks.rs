@@ -1,5 +1,6 @@
 //! What peers ask of this node. Each request has a thread of its own.
 
+use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -9,6 +10,7 @@ use std::sync::atomic::Ordering;
 
 use libtx::services::cm::{self, Assignment};
 use libtx::services::fs::{self, Visit};
+use libtx::services::replicas::{self, Admission};
 use libtx::text::show_path;
 use libtx::{Error, Failure, Tid, routing, wire};
 
@@ -78,15 +80,19 @@ impl Manager {
             }
             Ask::Release { branch } => Ok(wire::encode(&self.release_branch(link, branch)?)),
             Ask::Line { line, branch, opening: Opening::Command { directory } } => {
-                self.check_exec()?;
-                let volume =
-                    self.branches.with(link, branch, |it| it.volume.clone())?.ok_or_else(lost)?;
+                let volume = self.volume_to_work_in(link, branch)?;
                 start_agent(
                     link,
                     line,
-                    &Assignment::Command { parent: branch, volume: volume.into(), directory },
+                    &Assignment::Command { parent: branch, volume, directory },
                     Stdio::null(),
                 )
+            }
+            Ask::Line { line, branch, opening: Opening::Replica } => {
+                let admission =
+                    Admission { branch, directory: self.volume_to_work_in(link, branch)? };
+                replicas::admit(&self.owner, &admission, link.open_line(line, None)?.as_fd())?;
+                Ok(Vec::new())
             }
             Ask::Line { line, branch, opening: Opening::Inquiry } => {
                 // One that is being committed has left the table.
@@ -99,6 +105,11 @@ impl Manager {
                 self.receive(link, line, branch, directory.as_ref(), visit)
             }
         }
+    }
+
+    fn volume_to_work_in(&self, link: &Link, branch: Tid) -> Result<OsString, Failure> {
+        self.check_exec()?;
+        self.branches.with(link, branch, |it| it.volume.clone())?.map(Into::into).ok_or_else(lost)
     }
 
     fn call_for(

@@ -162,7 +162,7 @@ impl Manager {
             return Err(Failure::mistake(format!(
                 "a non-blocking transaction stays within a cluster, and this node and {} are not members \
                  of one: see `txn listen --help`, or leave out --protocol",
-                link.name
+                link.name()
             )));
         }
         let hold = self.releases.hold(top);
@@ -185,7 +185,7 @@ impl Manager {
         let stamps = stamps.collect::<Option<_>>().ok_or_else(crate::branches::lost)?;
         let branch = link.ask(Ask::Open { root, lineage, stamps, label, purpose })?;
         self.step(Input::Spread { tid, link: link.id, branch });
-        self.note_spread(tid, link.life, Some(&link.name));
+        self.note_spread(tid, link.life, Some(&link.name()));
         self.share_reliances();
         Ok(branch)
     }

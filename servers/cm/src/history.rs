@@ -172,7 +172,7 @@ impl Manager {
         /// They must fit in a frame.
         const MAX_CAVEATS: usize = 10;
         let mut caveats =
-            cm::undo(&self.owner, branch, commit, &format!("{}: txn undo {commit}", link.name))?;
+            cm::undo(&self.owner, branch, commit, &format!("{}: txn undo {commit}", link.name()))?;
         let more = caveats.drain(MAX_CAVEATS.min(caveats.len())..).count();
         caveats.extend((more > 0).then(|| format!("and {more} more such differences")));
         Ok(caveats)

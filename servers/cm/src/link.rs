@@ -35,7 +35,8 @@ pub struct LinkId(pub u64);
 pub struct Link {
     pub id: LinkId,
     pub peer: Key,
-    pub name: String,
+    /// It changes when the peer becomes a member.
+    pub name: Mutex<String>,
     /// Both nodes are in one cluster.
     pub is_to_member: bool,
     /// This node made it. Work goes only from the caller to the listener.
@@ -89,7 +90,7 @@ impl Link {
         Ok(Arc::new(Self {
             id,
             peer: peer.key,
-            name: peer.name.clone(),
+            name: Mutex::new(peer.name.clone()),
             is_to_member: peer.labels.is_some(),
             is_outgoing,
             life: Life::new(peer.key, wire.pulse.crashes),
@@ -135,6 +136,10 @@ impl Link {
         said.saturating_add(heard.elapsed())
     }
 
+    pub fn name(&self) -> String {
+        self.name.lock().clone()
+    }
+
     pub fn new_id(&self) -> u64 {
         self.last_id.fetch_add(1, Ordering::Relaxed)
     }
@@ -159,7 +164,7 @@ impl Link {
         drop(state);
         self.send(&Message::Ask { id, ask });
         select! {
-            recv(answered) -> it => it.map_err(|_| self.loss())?.map_err(|no| no.on(&self.name)),
+            recv(answered) -> it => it.map_err(|_| self.loss())?.map_err(|no| no.on(&self.name())),
             recv(interruption) -> _ => Err(Failure::fault("the transaction has aborted")),
         }
     }
@@ -169,7 +174,7 @@ impl Link {
         let end = self.state.lock().end.clone().unwrap_or_default();
         // A cluster is there to go on without it, so another try may work.
         let failure = if self.is_to_member { Failure::conflict } else { Failure::fault };
-        failure(format!("{} {end}: run it again when `txn peer list` shows it up", self.name))
+        failure(format!("{} {end}: run it again when `txn peer list` shows it up", self.name()))
     }
 
     pub fn end(&self, why: &str) {

@@ -155,6 +155,8 @@ pub enum Opening {
         directory: OsString,
         visit: Visit,
     },
+    /// The server of replicas.
+    Replica,
 }
 
 /// The ballot at which the outcome can be decided.

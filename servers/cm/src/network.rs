@@ -243,7 +243,7 @@ impl Manager {
             Message::Ask { id, ask } => self.take_ask(link, id, ask),
             Message::Order { branch, order } => return self.take_order(link, branch, order),
             Message::Report { branch, report } => {
-                let report = report.said_by(&link.name);
+                let report = report.said_by(&link.name());
                 self.step(Input::Heard { link: link.id, branch, report })
             }
             Message::Tidings(tidings) => self.hear_tidings(link, &tidings),

@@ -72,7 +72,7 @@ impl Manager {
         let stack = Stack {
             link,
             root,
-            label: format!("{}: {label}", link.name),
+            label: format!("{}: {label}", link.name()),
             volume,
             undoable,
             is_fresh,

@@ -59,7 +59,7 @@ impl Manager {
     pub(crate) fn check_undo(&self, link: &Link, commit: Tid) -> Result<(), Failure> {
         let is_its_own = |past: history::Commit| {
             past.tid == commit
-                && past.label.is_some_and(|label| label.starts_with(&format!("{}: ", link.name)))
+                && past.label.is_some_and(|label| label.starts_with(&format!("{}: ", link.name())))
                 && past.volumes.iter().all(|volume| self.is_exported(volume.as_ref()))
         };
         if self.allows_exec()

@@ -87,6 +87,16 @@ impl Server {
         )
     }
 
+    fn replica(
+        &self,
+        tid: Tid,
+        Remote { peer, directory }: Remote,
+    ) -> Result<(OwnedFd, ()), Failure> {
+        let (link, purpose) =
+            (self.reach(&peer)?, Purpose::Command(Coverage { directory, undoable: false }));
+        line(&link, self.manager.spread(tid, &link, purpose)?, Opening::Replica)
+    }
+
     fn visit(
         &self,
         tid: Tid,
@@ -163,6 +173,9 @@ impl Service for Server {
             ),
             Ok(Wish::Visit { remote, visit }) => {
                 hand_over(request, needed.and_then(|tid| self.visit(tid, remote, visit)))
+            }
+            Ok(Wish::Replica(remote)) => {
+                hand_over(request, needed.and_then(|tid| self.replica(tid, remote)))
             }
             Ok(Wish::Resolve { tid, commit }) => request.respond(manager.resolve(tid, commit)),
             Ok(Wish::Guesses) => {

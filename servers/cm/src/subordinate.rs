@@ -78,7 +78,7 @@ impl Manager {
             Err(failure) => return Report::Voted(Vote::Abort(failure)),
         };
         self.before_committing();
-        let superior = Superior { name: link.name.clone(), key: link.peer.to_string(), ballot };
+        let superior = Superior { name: link.name(), key: link.peer.to_string(), ballot };
         let vote = transaction.prepare(superior);
         offer.inspect(|_| self.doubts.be_patient(id, link.id));
         let is_bound = self.end_offer(id);

@@ -193,7 +193,7 @@ impl Views<'_> {
             Content::View { volume, .. } if self.are_overlays => {
                 fcntl_dupfd_cloexec(&self.roots[volume], 0)
             }
-            Content::View { volume, .. } => {
+            Content::View { volume, .. } | Content::Copy { volume } => {
                 let root = &self.roots[self.plan.volumes[volume].channel];
                 open_tree(root, volume.to_string(), copy)
             }
@@ -235,7 +235,7 @@ fn lay(layer: &Layer, tree: &OwnedFd) -> Result<(), Errno> {
             mount_remount(&layer.path, flags | MountFlags::BIND, "")
         }
         // A peer's files get no privileges on this machine.
-        Content::Remote { .. } => mount_remount(
+        Content::Remote { .. } | Content::Copy { .. } => mount_remount(
             &layer.path,
             MountFlags::NOSUID | MountFlags::NODEV | MountFlags::BIND,
             "",

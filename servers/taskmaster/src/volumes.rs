@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use libtx::mounts::{Mount, OVERLAY_TYPE};
 use libtx::services::fs::{self as files, Attachment, Remote, Volume};
+use libtx::services::replicas;
 use libtx::text::show_path;
 use libtx::wire::MAX_DESCRIPTORS;
 use libtx::{Connection, Error, Failure, Result, Tid};
@@ -51,6 +52,8 @@ pub(crate) enum Content {
     View { volume: usize, flags: MountFlags },
     /// A view of the remote volume with this index.
     Remote { index: usize },
+    /// A second view of the volume with this index, which is the copy of a replicated one.
+    Copy { volume: usize },
     /// What is there now, with all that is mounted below it.
     Real,
     /// The node's state, which is real too. It is read-only, so that a command which sweeps through
@@ -60,7 +63,7 @@ pub(crate) enum Content {
 
 impl Content {
     pub fn is_view(&self) -> bool {
-        matches!(self, Self::View { .. } | Self::Remote { .. })
+        matches!(self, Self::View { .. } | Self::Remote { .. } | Self::Copy { .. })
     }
 }
 
@@ -130,12 +133,19 @@ impl Plan {
 
     /// Also shows `remote` at `point`.
     pub fn add_remote(&mut self, remote: Remote, point: &Path) -> Result<()> {
-        let shown = show_path(point);
-        let doing = format!(
-            "cannot show a volume of {} at {shown}, which must be a directory",
-            remote.peer
-        );
-        self.add_remote_at(remote, fs::canonicalize(point.join("")).map_err(Error::io(doing))?)
+        let point = resolve_point(&remote.peer, point)?;
+        self.add_remote_at(remote, point)
+    }
+
+    /// Also shows the volume at `copy`, which is that of `peers`, at `point`.
+    pub fn add_copy(&mut self, copy: &Path, peers: &str, point: &Path) -> Result<()> {
+        let point = resolve_point(peers, point)?;
+        self.check_point(peers, &point).map(|()| self.lay_copy(copy, point))
+    }
+
+    fn lay_copy(&mut self, copy: &Path, path: PathBuf) {
+        let volume = self.volumes.iter().position(|volume| volume.path == copy);
+        self.layers.extend(volume.map(|volume| Layer { path, content: Content::Copy { volume } }));
     }
 
     /// Shows `remote` at the path that it has on its own machine, which need not exist on this one.
@@ -152,23 +162,28 @@ impl Plan {
         self.add_remote_at(remote, point)
     }
 
-    fn add_remote_at(&mut self, remote: Remote, point: PathBuf) -> Result<()> {
-        let shown = show_path(&point);
+    fn check_point(&self, peer: &str, point: &Path) -> Result<()> {
+        let shown = show_path(point);
         let volumes = self.volumes.iter().map(|volume| Path::new(&volume.path));
         let needed =
             Vec::from_iter(volumes.chain(SYSTEM_DIRECTORIES.map(Path::new)).chain([&*self.home]));
-        if needed.iter().any(|path| path.starts_with(&point))
+        if needed.iter().any(|path| path.starts_with(point))
             || point.starts_with(&self.home)
             || self
                 .remote_points()
-                .any(|other| other.starts_with(&point) || point.starts_with(other))
+                .any(|other| other.starts_with(point) || point.starts_with(other))
         {
             return Err(mistake(format!(
-                "cannot show a volume of {} at {shown}: choose a directory that holds no other volume, \
-                 lies in no remote one, and is apart from TXN_HOME",
-                remote.peer
+                "cannot show a volume of {peer} at {shown}: choose a directory that holds no other volume, \
+                 lies in no remote one, and is apart from TXN_HOME"
             )));
-        } else if self.channel_count + self.remotes.len() + 1 >= MAX_DESCRIPTORS {
+        }
+        Ok(())
+    }
+
+    fn add_remote_at(&mut self, remote: Remote, point: PathBuf) -> Result<()> {
+        self.check_point(&remote.peer, &point)?;
+        if self.channel_count + self.remotes.len() + 1 >= MAX_DESCRIPTORS {
             return Err(mistake("there are too many volumes: name fewer, and wider ones".into()));
         }
         let slot = self.remotes.iter().map(|(slot, _)| slot + 1).max().unwrap_or(0);
@@ -182,7 +197,10 @@ impl Plan {
     }
 
     pub(crate) fn remote_points(&self) -> impl Iterator<Item = &Path> {
-        let layers = self.layers.iter().filter(|it| matches!(it.content, Content::Remote { .. }));
+        let layers = self
+            .layers
+            .iter()
+            .filter(|it| matches!(it.content, Content::Remote { .. } | Content::Copy { .. }));
         layers.map(|layer| &*layer.path)
     }
 
@@ -215,19 +233,24 @@ impl Plan {
         // the parent's command made.
         let is_volume =
             |mount: &&Mount| mount.view_of == Some(parent) && mount.root.iter().count() == 2;
-        let mut volumes: Vec<&Mount> = Vec::new();
+        let (mut volumes, mut copies): (Vec<&Mount>, Vec<(&Path, &Mount)>) = Default::default();
         for mount in mounts.iter().filter(is_volume) {
             let visible = match examine(&mount.point) {
                 Err(error) if is_unreachable(&error) => false,
                 site => site.map_err(cannot_cover(&mount.point))?.mount_id == mount.id,
             };
-            if visible && volumes.iter().all(|volume| volume.root != mount.root) {
-                volumes.push(mount);
+            match volumes.iter().find(|volume| volume.root == mount.root) {
+                None if visible => volumes.push(mount),
+                Some(first) if visible && replicas::is_in_copy(&first.point, &home) => {
+                    copies.push((&first.point, mount))
+                }
+                _ => {}
             }
         }
         let is_covered = |id| volumes.iter().any(|volume| volume.id == id);
         for directory in directories {
-            if !is_covered(examine(directory).map_err(cannot_cover(directory))?.mount_id) {
+            let id = examine(directory).map_err(cannot_cover(directory))?.mount_id;
+            if !is_covered(id) && copies.iter().all(|(_, mount)| mount.id != id) {
                 return Err(mistake(format!(
                     "cannot cover {}: it is outside the volumes of transaction {parent}, in which \
                      this one would be nested: name one of those with -v, or start an independent \
@@ -248,6 +271,7 @@ impl Plan {
         for (slot, volume) in volumes.iter().filter_map(|it| Some((it.remote_slot()?, it))) {
             plan.lay_remote(slot, None, volume.point.clone());
         }
+        copies.into_iter().for_each(|(copy, mount)| plan.lay_copy(copy, mount.point.clone()));
         Ok(plan)
     }
 
@@ -345,8 +369,14 @@ fn resolve(directories: &[PathBuf], home: &Path) -> Result<(Vec<PathBuf>, PathBu
     Ok((directories, fs::canonicalize(home).map_err(Error::io("cannot resolve TXN_HOME"))?))
 }
 
+fn resolve_point(peer: &str, point: &Path) -> Result<PathBuf> {
+    let shown = show_path(point);
+    let doing = format!("cannot show a volume of {peer} at {shown}, which must be a directory");
+    fs::canonicalize(point.join("")).map_err(Error::io(doing))
+}
+
 fn check_request(directory: &Path, home: &Path) -> Result<()> {
-    if directory.starts_with(home) {
+    if directory.starts_with(home) && !replicas::is_in_copy(directory, home) {
         return Err(mistake(format!(
             "cannot cover {}: it is in the state directory {}; \
              choose another directory, or set TXN_HOME to one elsewhere",

@@ -51,6 +51,13 @@ impl Job {
         Finished { status, stdout, stderr, command: self.command.clone() }
     }
 
+    /// For a job that waits for many things in turn.
+    #[track_caller]
+    pub fn wait_long(mut self) -> Finished {
+        (0..4).any(|_| comes_true(|| !self.is_running()));
+        self.wait()
+    }
+
     /// Fails the test with the job's output if it has ended.
     #[track_caller]
     pub fn assert_running(&mut self, expected: &str) {

@@ -4,6 +4,7 @@
 mod case;
 pub mod cgroup;
 pub mod disk;
+pub mod history;
 mod job;
 pub mod process;
 mod sandbox;

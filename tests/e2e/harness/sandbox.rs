@@ -158,6 +158,14 @@ impl Sandbox {
             .unwrap();
     }
 
+    /// Puts a Python program in `$SCRATCH`, beside the module `network`, and starts it.
+    pub fn start_networked(&self, program: &str, arguments: &[&str]) -> Job {
+        fs::write(self.path("scratch/network.py"), include_str!("network.py")).unwrap();
+        let path = self.path("scratch/program.py").display().to_string();
+        fs::write(&path, program).unwrap();
+        self.start(&[&["python3", &path], arguments].concat())
+    }
+
     /// Sets a variable for all later commands, and so for a node that they start.
     pub fn set(&mut self, name: &'static str, value: impl AsRef<OsStr>) {
         self.variables.push((name, value.as_ref().into()));

@@ -1,63 +1,29 @@
 """bank.py DIRECTORY SECONDS SEED: money moves between files on five nodes, while things go wrong.
-
-Each node has a network namespace, whose only interface leads to a switch in this process. That
-delays and loses packets, and makes partitions.
 """
 
-import ctypes
-import fcntl
-import heapq
-import json
-import os
 import random
-import select
 import signal
-import struct
-import subprocess
 import sys
 import threading
 import time
 from collections import Counter
 from pathlib import Path
 
+from network import Machine, Switch, send_signal
+
 NODES, ACCOUNTS, OPENING = 5, 3, 1000
 DELAY_SECONDS, LOSS = 0.002, 0.01
-TUNSETIFF, IFF_TUN_NO_PI, CLONE_NEWNET = 0x400454CA, 0x1001, 0x40000000
 root, seconds, seed = Path(sys.argv[1]), float(sys.argv[2]), sys.argv[3]
-libc = ctypes.CDLL(None, use_errno=True)
 
 
-class Node:
+class Node(Machine):
     def __init__(self, index):
-        self.index, self.name = index, f"n{index}"
-        self.volume, self.home = root / self.name / "volume", root / self.name / "state"
-        self.volume.mkdir(parents=True)
+        self.name = f"n{index}"
+        super().__init__(index, root / self.name)
         self.window = root / self.name / "window"
         self.window.mkdir()
         for account in range(ACCOUNTS):
             (self.volume / f"balance{account}").write_text(f"{OPENING}\n")
-        maker = threading.Thread(target=self.make_namespace)
-        maker.start()
-        maker.join()
-        self.run("ip", "address", "add", f"10.0.0.{index + 1}/24", "dev", "wire", check=True)
-        self.run("ip", "link", "set", "wire", "up", check=True)
-
-    def make_namespace(self):
-        assert libc.unshare(CLONE_NEWNET) == 0
-        self.namespace = os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-        self.wire = os.open("/dev/net/tun", os.O_RDWR)
-        fcntl.ioctl(self.wire, TUNSETIFF, struct.pack("16sH22x", b"wire", IFF_TUN_NO_PI))
-
-    def run(self, *words, check=False):
-        enter = ["nsenter", f"--net=/proc/{os.getpid()}/fd/{self.namespace}"]
-        done = subprocess.run(
-            [*enter, *words], cwd=self.volume, env=os.environ | {"TXN_HOME": str(self.home)},
-            stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=80)
-        assert not check or done.returncode == 0, done
-        return done
-
-    def ask(self, *words):
-        return json.loads(self.run("txn", *words, "--json").stdout or "null")
 
     def pay(self, account, amount, transfer):
         """A script that changes a balance here."""
@@ -75,24 +41,6 @@ class Node:
             where += ["--on", self.name]
         options = " ".join([*where, "--lock-wait", "300ms"])
         return f"txn run {options} -- sh -ec '" + script.replace("'", "'\\''") + "'"
-
-
-def switch():
-    chance, queue, count = random.Random(seed), [], 0
-    sources = {node.wire: node for node in nodes}
-    while True:
-        wait = max(0, queue[0][0] - time.monotonic()) if queue else None
-        for wire in select.select(sources, [], [], wait)[0]:
-            packet = os.read(wire, 65536)
-            target, count = packet[19] - 1, count + 1
-            is_parted = (target in island) != (sources[wire].index in island)
-            if packet[0] >> 4 == 4 and target in range(NODES) and not is_parted:
-                if chance.random() >= LOSS:
-                    due = time.monotonic() + DELAY_SECONDS * (1 + chance.random())
-                    heapq.heappush(queue, (due, count, target, packet))
-        while queue and queue[0][0] <= time.monotonic():
-            _, _, target, packet = heapq.heappop(queue)
-            os.write(nodes[target].wire, packet)
 
 
 def transfer_money(teller):
@@ -124,26 +72,15 @@ def make_trouble():
             node.run("txn", "stop")
         else:
             pids = [server["pid"] for server in node.ask("servers") or []]
-            for pid in pids if kind == "node" else chance.sample(pids, min(1, len(pids))):
-                try:
-                    os.kill(pid, signal.SIGKILL)
-                except ProcessLookupError:
-                    pass
+            victims = pids if kind == "node" else chance.sample(pids, min(1, len(pids)))
+            send_signal(victims, signal.SIGKILL)
         node.run("txn", "start")
 
 
 def strays():
     """The processes in the nodes' namespaces, other than their servers."""
     servers = {server["pid"] for node in nodes for server in node.ask("servers")}
-    namespaces = {os.readlink(f"/proc/self/fd/{node.namespace}") for node in nodes}
-    found = []
-    for process in Path("/proc").glob("[0-9]*"):
-        try:
-            if os.readlink(process / "ns/net") in namespaces and int(process.name) not in servers:
-                found.append((process / "cmdline").read_text())
-        except OSError:
-            pass
-    return found
+    return [pid for node in nodes for pid in node.pids() if pid not in servers]
 
 
 def audit():
@@ -168,16 +105,15 @@ def audit():
 
 
 nodes = [Node(index) for index in range(NODES)]
-island: set[int] = set()
+island = Switch(nodes, seed, DELAY_SECONDS, LOSS).island
 exits: dict[str, int] = {}
 troubles: Counter[str] = Counter()
 failures: list[threading.ExceptHookArgs] = []
 threading.excepthook = failures.append
-threading.Thread(target=switch, daemon=True).start()
 try:
     for node in nodes:
         rights = ["--allow-exec", "--export", str(node.volume)]
-        node.run("txn", "listen", f"10.0.0.{node.index + 1}:7420", *rights, check=True)
+        node.run("txn", "listen", f"{node.address}:7420", *rights, check=True)
     for node in nodes:
         for other in nodes:
             if other is not node:

@@ -12,8 +12,9 @@ mod as_root {
         {
             let sandbox = Sandbox::new();
             let directory = sandbox.path("volume").display().to_string();
-            let words = ["python3", "-c", include_str!("bank.py"), &directory, seconds, &seed];
-            println!("TXN_TEST_SEED={seed}: {}", sandbox.start(&words).wait().ok().trim());
+            let job =
+                sandbox.start_networked(include_str!("bank.py"), &[&directory, seconds, &seed]);
+            println!("TXN_TEST_SEED={seed}: {}", job.wait().ok().trim());
         }
     }
 

@@ -19,7 +19,7 @@ use crate::harness::{Sandbox, wait_until};
 pub struct Host {
     sandbox: Sandbox,
     volume: String,
-    address: String,
+    pub address: String,
 }
 
 impl Deref for Host {
@@ -41,7 +41,7 @@ impl Host {
         Self { volume: sandbox.path("volume").display().to_string(), address, sandbox }
     }
 
-    fn listen_with(&self, options: &[&str]) {
+    pub fn listen_with(&self, options: &[&str]) {
         self.txn(&[&["listen", &self.address], options].concat()).ok();
     }
 
@@ -52,7 +52,7 @@ impl Host {
         host
     }
 
-    fn ticket(&self) -> String {
+    pub fn ticket(&self) -> String {
         self.txn(&["peer", "invite"]).ok().trim().into()
     }
 
@@ -61,12 +61,12 @@ impl Host {
     }
 
     /// The options with which a command runs here, for a caller who knows it as `name`.
-    fn on<'a>(&'a self, name: &'a str) -> [&'a str; 4] {
+    pub fn on<'a>(&'a self, name: &'a str) -> [&'a str; 4] {
         ["--on", name, "-C", &self.volume]
     }
 
     /// The same as the start of a command line.
-    fn run_as(&self, name: &str) -> String {
+    pub fn run_as(&self, name: &str) -> String {
         format!("txn run --on {name} -C {} --", self.volume)
     }
 

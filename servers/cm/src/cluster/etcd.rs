@@ -33,7 +33,7 @@ const SYSTEM_AUTHORITIES: [&str; 3] = [
 
 pub struct Etcd {
     pub settings: EtcdSettings,
-    /// How many have failed, and the one in use. Each is made anew, and so reads its files again.
+    /// How many have failed, and the one in use. Each is made anew, and so reads its files and logs in again.
     client: Mutex<(usize, Option<Client>)>,
     runtime: Runtime,
 }
@@ -158,12 +158,10 @@ impl Etcd {
         let (urls, mut troubles) = (&self.settings.urls, Vec::new());
         for _ in 0..urls.len().max(2) {
             let (number, client) = self.client()?;
-            let trouble =
-                match self.runtime.block_on(async { timeout(PATIENCE, request(&client)).await }) {
-                    Ok(Ok(answer)) => return Ok(answer),
-                    Ok(Err(trouble)) => first_cause(&*trouble),
-                    Err(_) => "it does not answer".into(),
-                };
+            let trouble = match client.and_then(|client| self.wait_for(request(&client))) {
+                Ok(answer) => return Ok(answer),
+                Err(trouble) => trouble,
+            };
             let trouble = format!("{}: {trouble}", urls[number % urls.len()]);
             troubles.extend((!troubles.contains(&trouble)).then_some(trouble));
             let mut current = self.client.lock();
@@ -177,16 +175,33 @@ impl Etcd {
         )))
     }
 
-    fn client(&self) -> Result<(usize, Client), Failure> {
-        let (number, client) = &mut *self.client.lock();
-        if client.is_none() {
-            let _inside = self.runtime.enter();
-            *client = Some(self.connect(&self.settings.urls[*number % self.settings.urls.len()])?);
-        }
-        Ok((*number, client.clone().expect("it has just been made")))
+    fn wait_for<T>(&self, answer: impl Future<Output = Result<T, Trouble>>) -> Result<T, String> {
+        let answer = self.runtime.block_on(async { timeout(PATIENCE, answer).await });
+        answer.map_err(|_| "it does not answer")?.map_err(|trouble| first_cause(&*trouble))
     }
 
-    fn connect(&self, url: &str) -> Result<Client, Failure> {
+    /// The inner error is the member's.
+    fn client(&self) -> Result<(usize, Result<Client, String>), Failure> {
+        let (number, client) = &mut *self.client.lock();
+        if let Some(client) = client {
+            return Ok((*number, Ok(client.clone())));
+        }
+        let url = &self.settings.urls[*number % self.settings.urls.len()];
+        let mut made = Ok(self.connect(url, None)?);
+        // Left to itself it logs in only when it is refused, and etcd takes a certificate's name as a user's.
+        if let (Ok(first), Some(_)) = (&made, &self.settings.user) {
+            match self.wait_for(async { Ok(first.authenticate().await?) }) {
+                Ok(login) => made = Ok(self.connect(url, Some(login.into_token()))?),
+                Err(trouble) if trouble.ends_with("authentication is not enabled") => {}
+                Err(trouble) => made = Err(trouble),
+            }
+        }
+        *client = made.clone().ok();
+        Ok((*number, made))
+    }
+
+    fn connect(&self, url: &str, token: Option<String>) -> Result<Client, Failure> {
+        let _inside = self.runtime.enter();
         let EtcdSettings { authority, certificate, user, .. } = &self.settings;
         let unfit = |trouble: &dyn std::error::Error| {
             let (url, cause) = (show(url.as_bytes()), first_cause(trouble));
@@ -209,7 +224,9 @@ impl Etcd {
             endpoint = endpoint.tls_config(tls).map_err(|it| unfit(&it))?;
         }
         let mut builder = Client::builder().add_endpoint(endpoint).retry_never();
-        if let Some((name, file)) = user {
+        if let Some(token) = token {
+            builder = builder.auth_token(token).map_err(|it| unfit(&it))?;
+        } else if let Some((name, file)) = user {
             let password = text(&read(file)?);
             let password = password.trim_start_matches('\u{feff}').lines().next();
             builder = builder.credentials(name, password.unwrap_or_default());

@@ -196,8 +196,13 @@ impl Manager {
         let mut store = self.store.lock();
         let before = store.state().peers.clone();
         store.change(|state| state.take_members(&roster.members))?;
-        for gone in before.iter().filter(|peer| store.state().peer(peer.key).is_none()) {
-            self.network.links_to(gone.key).iter().for_each(|it| it.end("was removed as a peer"));
+        for old in before {
+            let links = || self.network.links_to(old.key).into_iter();
+            match store.state().peer(old.key) {
+                None => links().for_each(|link| link.end("was removed as a peer")),
+                Some(new) if new.name == old.name => {}
+                Some(new) => links().for_each(|link| link.name.lock().clone_from(&new.name)),
+            }
         }
         drop(store);
         self.cluster.present.lock().clone_from(&roster.present);

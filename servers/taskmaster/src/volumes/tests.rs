@@ -46,6 +46,7 @@ fn layers(table: &[&str], directories: &[&str]) -> String {
             assert_eq!(plan.volumes[volume].path, layer.path);
             format!("{}={}", layer.path.display(), plan.volumes[volume].channel)
         }
+        Content::Copy { volume } => format!("{}={volume}", layer.path.display()),
         Content::Remote { index } => format!("{}@{}", layer.path.display(), plan.remotes[index].0),
         Content::Real | Content::State { .. } => layer.path.display().to_string(),
     };

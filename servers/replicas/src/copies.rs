@@ -1,0 +1,171 @@
+//! This node's copies: where they are, bringing them up to date, and dropping them.
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use libtx::services::fs::Remote;
+use libtx::services::replicas;
+use libtx::text::show_path;
+use libtx::{Error, Failure, Result, durable};
+use parking_lot::Mutex;
+
+use crate::holding::Access;
+use crate::poll::peers_of;
+use crate::quorum::Edition;
+use crate::record::Touched;
+use crate::session::{Session, Task, said_by};
+use crate::{LOCK_WAIT, Server, digest_of};
+
+/// It keeps the copies from being dropped.
+pub struct Copy {
+    pub path: PathBuf,
+    /// Sorted.
+    pub replicas: Vec<Remote>,
+    turn: Arc<Mutex<()>>,
+    _guard: File,
+}
+
+impl Copy {
+    /// It comes before all locks on the copy and the replicas, since those are taken in either order.
+    pub fn await_turn(&self) -> Result<impl Sized, Failure> {
+        self.turn.try_lock_for(LOCK_WAIT).ok_or_else(|| {
+            Failure::conflict(format!(
+                "the volume on {} is being copied: try again",
+                peers_of(&self.replicas)
+            ))
+        })
+    }
+}
+
+impl Server {
+    pub fn copy_of(&self, mut replicas: Vec<Remote>) -> Result<Copy> {
+        replicas.sort();
+        let (all, peers) = (replicas::copies(&self.home), peers_of(&replicas).replace('/', ""));
+        let path = all.join(format!("{peers:.100}-{:016x}", digest_of(&replicas)));
+        let make = || {
+            let guard = File::open(&all)?;
+            guard.lock_shared()?;
+            if path.exists() { Ok(guard) } else { durable::make_directory(&path).map(|()| guard) }
+        };
+        let guard = make().map_err(Error::io(format!("cannot make {}", show_path(&path))))?;
+        let turn = self.turns.lock().entry(path.clone()).or_default().clone();
+        Ok(Copy { path, replicas, turn, _guard: guard })
+    }
+
+    /// The version that the copy has of the volume of which `newest` is an edition.
+    fn version_of(&self, copy: &Copy, newest: &Edition) -> Result<u64> {
+        let claim = self
+            .scope("look at a copy")
+            .retries(0)
+            .run(|_| self.claim(&copy.path, Access::Read))?;
+        Ok(claim.edition.filter(|it| it.volume == newest.volume).map_or(0, |it| it.version))
+    }
+
+    /// Gives the copy at least all that was committed before this began. Each replica that fails gives way to another.
+    pub fn bring_up_to_date(&self, copy: &Copy) -> Result<Vec<String>> {
+        let (mut remarks, mut failed, mut is_aligned) =
+            (Vec::new(), Vec::<(usize, Error)>::new(), false);
+        loop {
+            let poll = self.poll(&copy.replicas, Access::Read)?;
+            let newest = poll.newest(&copy.replicas)?;
+            let has_stranger = |newest: &Edition| poll.claims().iter().any(|it| !newest.counts(it));
+            if !is_aligned && poll.is_complete() && newest.as_ref().is_none_or(has_stranger) {
+                match self.align(copy) {
+                    Ok(said) => remarks.extend(said),
+                    Err(error) if newest.is_some() => remarks.push(error.to_string()),
+                    Err(error) => return Err(error),
+                }
+                is_aligned = true;
+                continue;
+            }
+            let newest =
+                newest.ok_or(Failure::conflict("the replicas have been replaced: try again"))?;
+            if poll.claims().iter().any(|it| newest.counts(it) && it.version() < newest.version) {
+                self.note_laggard(copy, newest.version)?;
+            }
+            if self.version_of(copy, &newest)? >= newest.version {
+                return Ok(remarks);
+            }
+            let is_source = |&index: &usize| {
+                poll.0[index].as_ref().is_ok_and(|it| it.version() == newest.version)
+                    && failed.iter().all(|(other, _)| *other != index)
+            };
+            let Some(index) = (0..copy.replicas.len()).find(is_source) else {
+                return Err(failed.pop().expect("one has the newest").1);
+            };
+            let (_turn, reading) = (copy.await_turn()?, self.scope("read a replica").begin()?);
+            let _pushed = reading.push();
+            let (refreshed, is_its_fault) = match Session::open(&copy.replicas[index], Access::Read)
+            {
+                Ok(source) if source.claim.version() < newest.version => continue,
+                Ok(mut source) => {
+                    (self.refresh(copy, &mut source, &Touched::default()), source.line.is_broken)
+                }
+                Err(error) => (Err(error), true),
+            };
+            match refreshed {
+                Err(error) if is_its_fault => {
+                    remarks.extend(matches!(&error, Error::Failed(it) if it.kind == libtx::FailureKind::Mistake).then(|| error.to_string()));
+                    failed.push((index, error));
+                }
+                refreshed => return refreshed.map(|()| remarks),
+            }
+        }
+    }
+
+    /// Gives the copy what `source` has, in a transaction of its own. The caller has the turn.
+    pub fn refresh(&self, copy: &Copy, source: &mut Session, reserved: &Touched) -> Result<()> {
+        let edition = source.claim.edition.clone().expect("a source has been filled");
+        let since = self.version_of(copy, &edition)?;
+        if since >= edition.version {
+            return Ok(());
+        }
+        let label = format!("refresh the copy of the volume on {}", peers_of(&copy.replicas));
+        let refreshed = self.scope(&label).retries(0).run(|transaction| {
+            let mut holding =
+                self.hold(transaction, &copy.path, self.claim(&copy.path, Access::Write)?)?;
+            source.line.send(&Task::Fetch(since));
+            holding.receive(&mut source.line, reserved)?;
+            self.save(&mut holding, edition.clone(), transaction.tid())
+        });
+        refreshed.map_err(
+            |error| if source.line.is_broken { said_by(&source.peer, error) } else { error },
+        )
+    }
+
+    /// Gives the bytes that are freed.
+    pub fn drop_copies(&self) -> Result<u64> {
+        let all = replicas::copies(&self.home);
+        let remove = || {
+            let guard = File::open(&all)?;
+            match guard.try_lock() {
+                Err(TryLockError::WouldBlock) => return Ok(0),
+                locked => locked?,
+            }
+            // Under another name, what a crash leaves of one is no copy.
+            for path in
+                fs::read_dir(&all)?.map(|it| Ok(it?.path())).collect::<io::Result<Vec<_>>>()?
+            {
+                fs::rename(&path, all.join(format!(".{:x}", crate::random())))?;
+            }
+            guard.sync_all()?;
+            fs::read_dir(&all)?.map(|entry| remove_tree(&entry?.path())).sum()
+        };
+        remove().map_err(Error::io(format!("cannot empty {}", show_path(&all))))
+    }
+}
+
+fn remove_tree(path: &Path) -> io::Result<u64> {
+    let found = path.symlink_metadata()?;
+    if !found.is_dir() {
+        return fs::remove_file(path)
+            .map(|()| if found.nlink() == 1 { found.blocks() * 512 } else { 0 });
+    }
+    fs::set_permissions(path, Permissions::from_mode(0o700))?;
+    let freed =
+        fs::read_dir(path)?.map(|entry| remove_tree(&entry?.path())).sum::<io::Result<u64>>()?;
+    fs::remove_dir(path).map(|()| freed)
+}

@@ -1,0 +1,149 @@
+//! A directory of this node that holds a volume, as a replica or as a copy, and what the guardian knows of it.
+
+use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::{fs, thread};
+
+use libtx::services::{fs as files, tm};
+use libtx::text::{show, show_path};
+use libtx::{Error, Failure, Map, Result, Tid, Transaction};
+use serde::{Deserialize, Serialize};
+
+use crate::manifest::{Entry, Manifest, Stamp};
+use crate::quorum::{Claim, Edition};
+use crate::tree::Tree;
+use crate::{Server, digest_of};
+
+/// For the files of the last commit, whose lock here can end before they are all in place.
+const APPLY_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Its lock is that of the whole directory.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Standing {
+    seat: u64,
+    edition: Edition,
+    /// The top-level transaction, on this node, that has left it so.
+    writer: Tid,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Access {
+    /// With no lock, so it may be out of date.
+    Glance,
+    Read,
+    Write,
+}
+
+pub struct Holding {
+    pub tree: Tree,
+    pub manifest: Manifest,
+    pub claim: Claim,
+    stored: Map<OsString, Entry>,
+}
+
+impl Server {
+    pub fn seat_of(&self, directory: &Path) -> Result<u64> {
+        let doing = format!("cannot use {}", show_path(directory));
+        let found = fs::metadata(directory.join("")).map_err(Error::io(doing))?;
+        let birth = found.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        Ok(digest_of(&(self.node_id, found.ino(), birth)))
+    }
+
+    /// In the default transaction. `directory` is a real path.
+    pub fn claim(&self, directory: &Path, access: Access) -> Result<Claim> {
+        let (key, start) = (directory.into(), Instant::now());
+        let standing = match access {
+            Access::Glance => self.standings.peek(&key)?.committed,
+            Access::Read => self.standings.get(&key)?,
+            Access::Write => self.standings.update(&key, |standing| Ok(standing.clone()))?,
+        };
+        let writer =
+            standing.as_ref().map(|it| it.writer).filter(|_| !matches!(access, Access::Glance));
+        while let Some(writer) = writer
+            && files::terms(&self.connection, writer)?.is_some()
+        {
+            if start.elapsed() > APPLY_PATIENCE {
+                let problem =
+                    format!("the commit of transaction {writer} is unfinished: run `txn recover`");
+                return Err(Failure::conflict(problem).into());
+            }
+            thread::sleep(Duration::from_millis(1).max(start.elapsed() / 8));
+        }
+        let seat = self.seat_of(directory)?;
+        Ok(Claim { seat, edition: standing.filter(|it| it.seat == seat).map(|it| it.edition) })
+    }
+
+    pub fn manifest_of(&self, directory: &Path) -> Map<OsString, Entry> {
+        let name = show(directory.as_os_str().as_encoded_bytes());
+        self.guardian.map(&format!("{name} {:x}", digest_of(&directory.as_os_str())))
+    }
+
+    /// Opens a directory that has been [claimed](Self::claim), with the files that `viewer` has.
+    pub fn hold(&self, viewer: &Transaction, directory: &Path, claim: Claim) -> Result<Holding> {
+        let stored = self.manifest_of(directory);
+        let mut manifest = Manifest::new(
+            stored.entries()?.into_iter().map(|(path, entry)| (path.into(), entry)).collect(),
+        );
+        if claim.edition.is_none() {
+            manifest.remove(Path::new(""));
+        }
+        Ok(Holding { tree: Tree::new(viewer, directory)?, manifest, claim, stored })
+    }
+
+    /// Has `holding` count as `edition` if the default transaction commits, which is in the family of `tid`.
+    pub fn save(&self, holding: &mut Holding, edition: Edition, tid: Tid) -> Result<()> {
+        for (path, entry) in holding.manifest.take_unsaved() {
+            match entry {
+                Some(entry) => holding.stored.insert(&path.into(), &entry)?,
+                None => holding.stored.remove(&path.into())?,
+            };
+        }
+        let writer = tm::lineage(&self.connection, tid)?.first().map_or(tid, |root| root.tid);
+        let standing = Standing { seat: holding.claim.seat, edition, writer };
+        self.standings.insert(&holding.tree.directory.clone().into(), &standing).map(drop)
+    }
+
+    /// Forgets the directories that have been removed or replaced.
+    pub fn forget_the_gone(&self) -> Result<()> {
+        for (key, peek) in self.standings.peek_all()? {
+            let directory = PathBuf::from(&key);
+            let is_gone = |standing: &Standing| match directory.try_exists() {
+                Ok(true) => self.seat_of(&directory).is_ok_and(|seat| seat != standing.seat),
+                exists => exists.is_ok(),
+            };
+            let forget = |standing: &mut Option<Standing>| {
+                let manifest = self.manifest_of(&directory);
+                let paths =
+                    standing.take_if(|it| is_gone(it)).map(|_| manifest.entries()).transpose()?;
+                paths.iter().flatten().try_for_each(|(path, _)| manifest.remove(path).map(drop))
+            };
+            if peek.committed.as_ref().is_some_and(is_gone) {
+                self.scope("forget a replica").run(|_| self.standings.update(&key, forget))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Holding {
+    /// What is at `path`. It is an error if that is not what the manifest has.
+    pub fn check(&mut self, path: &Path) -> Result<Option<Stamp>> {
+        match (self.tree.stamp(path)?, self.manifest.get(path)) {
+            (None, _) => Ok(None),
+            (Some((found, _)), Some(entry)) if entry.stamp.matches(&found) => Ok(Some(found)),
+            (Some((found, _)), None) if path.parent().is_none() => Ok(Some(found)),
+            _ => Err(self.edited(path)),
+        }
+    }
+
+    pub fn edited(&self, path: &Path) -> Error {
+        Failure::mistake(format!(
+            "{} was changed outside the replicated volume: move {} away, and put an empty directory there",
+            self.tree.show(path),
+            show_path(&self.tree.directory)
+        ))
+        .into()
+    }
+}
