@@ -8,8 +8,8 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::Instant;
 
+use libtx::Protocol;
 use libtx::services::lm;
-use libtx::{Connection, Outcome, Transaction};
 use support::{READ_ONLY, RECORD, RECOVERABLE, Stand, VOLATILE};
 
 const COMMITS_OF_EACH: u64 = 500;
@@ -39,7 +39,7 @@ fn main() {
             (forces(), Instant::now(), (committers * COMMITS_OF_EACH) as f64);
         thread::scope(|scope| {
             for _ in 0..committers {
-                scope.spawn(|| commit(&stand, &stand.connect(), RECOVERABLE, COMMITS_OF_EACH));
+                scope.spawn(|| commits(&stand, RECOVERABLE)(COMMITS_OF_EACH));
             }
         });
         let (rate, share) = (all / start.elapsed().as_secs_f64(), (forces() - before) as f64 / all);
@@ -49,17 +49,8 @@ fn main() {
     }
 }
 
-fn commits(stand: &Stand, service: &str) -> impl FnMut(u64) {
-    let connection = stand.connect();
-    move |count| commit(stand, &connection, service, count)
-}
-
-fn commit(stand: &Stand, connection: &Connection, service: &str, count: u64) {
-    for number in 0..count {
-        let transaction = Transaction::begin(&stand.node, connection, "commit").unwrap();
-        connection.call::<u64>(service, Some(transaction.tid()), &number).unwrap();
-        assert_eq!(transaction.commit().unwrap(), Outcome::Committed);
-    }
+fn commits(stand: &Stand, service: &str) -> impl FnMut(u64) + use<> {
+    stand.commits(&[service], Protocol::TwoPhase)
 }
 
 /// Each statement is a transaction. All are sent at once, so that the pipe costs next to nothing.

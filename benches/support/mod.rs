@@ -1,9 +1,10 @@
-//! What the benchmarks of IPC, the log and commit share: a node, servers in processes of their own,
+//! What the benchmarks share: a node, servers in processes of their own,
 //! and a comparison in which the contenders take turns.
 
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
 use std::env;
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
 use std::path::Path;
@@ -13,7 +14,9 @@ use std::time::{Duration, Instant};
 
 use criterion::Criterion;
 use libtx::services::lm::{self, Durability};
-use libtx::{Class, Connection, Failure, Node, Pending, Request, Service, Tid, Vote};
+use libtx::{
+    Class, Connection, Failure, Node, Pending, Protocol, Request, Service, Tid, Transaction, Vote,
+};
 use tempfile::TempDir;
 
 /// What a participant logs, and what the disk and SQLite are given instead.
@@ -32,6 +35,10 @@ pub struct Stand {
     servers: Vec<Child>,
 }
 
+pub fn program() -> OsString {
+    env::var_os("TXN_TEST_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_txn").into())
+}
+
 impl Stand {
     /// In a process that was started as a server, this serves and never returns.
     pub fn new(services: &[&str]) -> Self {
@@ -39,11 +46,14 @@ impl Stand {
     }
 
     pub fn in_directory(parent: &Path, services: &[&str]) -> Self {
+        Self::of(program(), parent, services)
+    }
+
+    pub fn of(program: OsString, parent: &Path, services: &[&str]) -> Self {
         if let (Some(name), Ok(node)) = (env::var("TXN_BENCH_SERVICE").ok(), Node::from_env()) {
             serve(&node, &name);
         }
         let directory = tempfile::Builder::new().prefix("txn-bench.").tempdir_in(parent).unwrap();
-        let program = env::var_os("TXN_TEST_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_txn").into());
         let node = Node::at(&directory.path().join("state")).unwrap().started_by(program);
         let connection = node.connect().unwrap();
         let start = |name: &&str| {
@@ -61,6 +71,28 @@ impl Stand {
 
     pub fn connect(&self) -> Connection {
         self.node.connect().unwrap()
+    }
+
+    pub fn txn(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(program());
+        command.args(arguments).env("TXN_HOME", self.node.home());
+        command
+    }
+
+    /// So many transactions, each of which calls all of `services`.
+    pub fn commits(&self, services: &[&str], protocol: Protocol) -> impl FnMut(u64) + use<> {
+        let (node, connection) = (self.node.clone(), self.connect());
+        let services = Vec::from_iter(services.iter().map(|it| it.to_string()));
+        move |count| {
+            for number in 0..count {
+                let transaction = Transaction::begin(&node, &connection, "commit").unwrap();
+                transaction.choose_protocol(protocol).unwrap();
+                for service in &services {
+                    connection.call::<u64>(service, Some(transaction.tid()), &number).unwrap();
+                }
+                transaction.commit_or_fail().unwrap();
+            }
+        }
     }
 
     /// Appends a record to a file and waits for the disk, so many times.

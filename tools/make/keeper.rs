@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
+use libtx::services::scheduler;
 use libtx::text::hide_passwords;
 use libtx::{Error, Failure, Result, socket};
 use nix::poll::{PollFlags, PollTimeout};
@@ -184,6 +185,12 @@ impl Recipe {
                         self.label
                     ));
                     libtx::back_off(BACK_OFF.start, BACK_OFF.end, self.conflicts);
+                    self.conflicts += 1;
+                }
+                Setback::Failed(error)
+                    if scheduler::has_died(&error) && self.conflicts < MAX_CONFLICTS =>
+                {
+                    say(&format!("running this again, since the scheduler died: {}", self.label));
                     self.conflicts += 1;
                 }
                 Setback::Failed(error) => return Err(explain::explain(error)),

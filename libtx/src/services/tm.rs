@@ -283,3 +283,9 @@ pub fn list(connection: &Connection) -> Result<Vec<Summary>> {
 pub fn counters(connection: &Connection) -> Result<Counters> {
     connection.call(NAME, None, &Request::Counters)
 }
+
+/// Why a transaction aborts whose participant has died.
+#[doc(hidden)]
+pub fn loss_of(service: &str) -> Failure {
+    Failure::fault(format!("the {service} server died before the commit: run it again"))
+}

@@ -149,7 +149,7 @@ impl Manager {
         for tid in iter::successors(Some(tid), |tid| open.get(tid)?.parent) {
             top = tid;
             let Some(terms) = fs::terms(&self.connection, tid)? else { continue };
-            check_terms(&terms)?;
+            check_terms(&terms, &purpose)?;
             if let Purpose::Command(coverage) | Purpose::Volume(coverage) = &mut purpose
                 && open.get(&tid).is_none_or(|it| it.parent.is_none())
             {
@@ -336,11 +336,11 @@ impl Manager {
 }
 
 /// Refuses to spread a transaction whose promises would not hold on the peer.
-fn check_terms(terms: &Attachment) -> Result<(), Failure> {
+fn check_terms(terms: &Attachment, purpose: &Purpose) -> Result<(), Failure> {
     let problem = if terms.fate != Fate::Apply || matches!(terms.base, Base::Open(_)) {
         "open work stays on one machine, and what is done on a peer would commit at once: \
          leave out --keep or --in, and review it with --ask or --dry-run"
-    } else if terms.serializable {
+    } else if terms.serializable && !matches!(purpose, Purpose::Replica(_)) {
         "a serializable transaction stays on one machine: leave out --isolation"
     } else {
         return Ok(());

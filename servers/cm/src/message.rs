@@ -140,6 +140,8 @@ pub enum Purpose {
     Mount,
     /// Files again, with the token of a branch that was released.
     Resume(ByteBuf),
+    /// What it reads there it has also read here, in its copy.
+    Replica(Coverage),
 }
 
 /// Who is at the far end of a new line.

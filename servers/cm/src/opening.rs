@@ -53,7 +53,9 @@ impl Manager {
         let (coverage, parked) = match purpose {
             Purpose::Services => self.check_exec().map(|()| (None, None))?,
             Purpose::Undo | Purpose::Mount => (None, None),
-            Purpose::Command(coverage) => self.check_exec().map(|()| (Some(coverage), None))?,
+            Purpose::Command(coverage) | Purpose::Replica(coverage) => {
+                self.check_exec().map(|()| (Some(coverage), None))?
+            }
             Purpose::Volume(coverage) => {
                 self.find_exported(coverage.directory.as_ref()).map(|_| (Some(coverage), None))?
             }

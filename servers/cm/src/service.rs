@@ -93,7 +93,7 @@ impl Server {
         Remote { peer, directory }: Remote,
     ) -> Result<(OwnedFd, ()), Failure> {
         let (link, purpose) =
-            (self.reach(&peer)?, Purpose::Command(Coverage { directory, undoable: false }));
+            (self.reach(&peer)?, Purpose::Replica(Coverage { directory, undoable: false }));
         line(&link, self.manager.spread(tid, &link, purpose)?, Opening::Replica)
     }
 

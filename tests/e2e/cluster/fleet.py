@@ -178,17 +178,18 @@ def tell(kind):
         else:
             source, target = chance.sample(REPLICATED, 2)
             script = show(REPLICATED) if reads else f"{pay(source, -amount)}; {pay(target, amount)}"
-            words = caller.replicated(script, "--isolation", "serializable")
+            words = caller.replicated(script, "--isolation", "serializable" if reads else "default")
         done = caller.run(*words)
         exits[kind, done.returncode] += 1
         if done.returncode == 0:
+            updates[kind] += not reads
             history.append(("read" if reads else "write", done.stdout.split()))
         time.sleep(0.05)
 
 
 def await_commits():
-    before = exits.copy()
-    wait_until("all kinds commit", lambda: all(exits[it, 0] > before[it, 0] + 1 for it in KINDS))
+    before = updates.copy()
+    wait_until("all kinds commit", lambda: all(updates[it] > before[it] + 1 for it in KINDS))
 
 
 def leader():
@@ -260,6 +261,7 @@ URLS = ",".join(member.url for member in members)
 island = Switch(nodes + members, seed, 0.0005, 0).island
 history: list[tuple[str, list[str]]] = []
 exits: Counter[tuple[str, int]] = Counter()
+updates: Counter[str] = Counter()
 failures: list[threading.ExceptHookArgs] = []
 threading.excepthook, is_over = failures.append, threading.Event()
 try:

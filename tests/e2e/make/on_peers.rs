@@ -83,3 +83,45 @@ fn a_peer_gets_no_more_recipes_than_it_has_cores_and_none_outlives_the_build() {
     host.assert_settles();
     assert_eq!(sandbox.sh("ls"), "Makefile\n");
 }
+
+#[test]
+fn a_build_outlives_its_scheduler_and_a_peers() {
+    let sandbox = Sandbox::new();
+    write(
+        &sandbox,
+        "Makefile",
+        "last: first\n>touch $@\nfirst:\n>echo 1 >>$@; echo >>$$SCRATCH/runs; $(call hold,half); echo 2 >>$@",
+    );
+    let host = Host::of(&sandbox, "a");
+    let mut job = sandbox.start(&["txn", "make", "--on", "a"]);
+    for (node, attempts) in [(&sandbox, "1\n"), (&*host, "2\n")] {
+        wait_until("it runs", || sandbox.sh("cat $SCRATCH/runs | wc -l") == attempts);
+        crate::harness::process::kill(&[node.pid_of("scheduler")]);
+    }
+    wait_until("it runs here", || sandbox.sh("cat $SCRATCH/runs | wc -l") == "3\n");
+    wait_until("it has ended", || {
+        sandbox.sh("rm -f $SCRATCH/half.held");
+        !job.is_running()
+    });
+    job.wait().ok();
+    assert_eq!(sandbox.sh("cat first last"), "1\n2\n");
+}
+
+#[test]
+fn the_cores_that_a_lost_nodes_scheduler_gave_out_go_to_other_builds() {
+    let (lost, other) = (Sandbox::new(), Sandbox::new());
+    let (host, cores) = (Host::of(&lost, "a"), std::thread::available_parallelism().unwrap().get());
+    host.pair_with(&other, "a");
+    let targets = String::from_iter((0..cores).map(|number| format!("t{number} ")));
+    write(&lost, "Makefile", &format!("all: {targets}\n{targets}:\n>$(call hold,$@)"));
+    write(&other, "Makefile", "file:\n>touch $@");
+    let _first = lost.start(&["txn", "make", "--on", "a", "--", "-j"]);
+    wait_until("it has all the cores", || lost.sh("ls $SCRATCH").lines().count() == cores);
+    let second = other.start(&["txn", "make", "--on", "a"]);
+    wait_until("it waits", || !other.transactions().is_empty());
+    lost.kill_everything();
+    assert_eq!(
+        (second.wait().exits(0).stderr, other.sh("ls file")),
+        (String::new(), "file\n".into())
+    );
+}

@@ -108,7 +108,15 @@ fn no_update_is_lost_between_nodes_and_different_files_do_not_conflict() {
         held.release();
         job.wait().fails(code, &[]);
     }
-    let kept = one.only_transaction();
+    let local = one.path("volume").display().to_string();
+    let mut job =
+        one.start_in(&["-v", &local], &format!("touch refused; echo in >{local}/f; hold on"));
+    let held = one.held(&mut job, "on");
+    one.sh("echo out >f");
+    held.release();
+    job.wait().fails(75, &["kept"]);
+    let kept =
+        one.transactions().iter().find(|it| it["state"] == "kept").unwrap()["id"].to_string();
     one.txn(&["commit", &kept, "--force"]).fails(1, &["replicated volume"]);
     one.txn(&["abort", &kept]).ok();
     let jobs = Vec::from_iter((0..8).map(|turn| {
@@ -123,9 +131,11 @@ fn a_client_that_crashes_in_its_commit_leaves_copy_and_replicas_in_step() {
     let hosts = &three();
     let client = Client::of(hosts);
     client.does("echo 0 >n");
-    for (point, wanted) in
-        [("replicas-storing", "0\n"), ("guardian-prepared", "0\n"), ("guardian-committing", "0\nmore\n")]
-    {
+    for (point, wanted) in [
+        ("replicas-storing", "0\n"),
+        ("guardian-prepared", "0\n"),
+        ("guardian-committing", "0\nmore\n"),
+    ] {
         let mut job = client.start_in(&[], "echo more >>n; hold done");
         let done = client.held(&mut job, "done");
         client.arm(point);

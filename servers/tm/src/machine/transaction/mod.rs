@@ -409,8 +409,7 @@ impl Transaction {
         if self.participants.get(service).is_none_or(Participant::is_done) {
             return;
         }
-        let message = format!("the {service} server died before the commit: run it again");
-        self.abort(Some(Failure::fault(message)), actions);
+        self.abort(Some(libtx::services::tm::loss_of(service)), actions);
         if let Some(participant) = self.participants.get_mut(service) {
             participant.died(service, self.phase != Phase::Aborted);
         }
