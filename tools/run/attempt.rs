@@ -179,7 +179,7 @@ impl Job {
         connection: &Connection,
         mounts: &[Mount],
     ) -> Result<(Base, Plan)> {
-        let (volumes, home) = (&[&self.options.volumes, copies].concat(), self.node.home());
+        let (volumes, home) = (&self.options.volumes, self.node.home());
         if let Some(parent) = self.parent {
             let plan = match self.branch_directory.is_some() {
                 true => Plan::new(volumes, home, mounts)?,
@@ -188,7 +188,7 @@ impl Job {
             return Ok((Base::Parent(parent), plan));
         }
         let Some(reference) = &self.options.within else {
-            return Ok((Base::Volumes, Plan::new(volumes, home, mounts)?));
+            return Ok((Base::Volumes, Plan::with_copies(volumes, copies, home, mounts)?));
         };
         let problem = match target::find(connection, reference.clone())? {
             Target::Kept(kept) if kept.open => {

@@ -211,7 +211,7 @@ impl Job {
             }
         }
         replicated.sort_by(|one, other| one.replicas.cmp(&other.replicas));
-        let reserve = |_| replicated::reserve(&options, parent.is_some(), &node);
+        let reserve = |_| replicated::reserve(&options, replicated.len(), parent.is_some(), &node);
         let copies = replicated.first().map(reserve).transpose()?;
         // An undo would take the copy and the replicas back, and leave their versions.
         options.no_undo |= copies.is_some();

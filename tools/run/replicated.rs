@@ -1,5 +1,6 @@
 //! Replicated volumes: the command works on this node's copy, and its changes go to the replicas before the commit.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
@@ -10,7 +11,7 @@ use libtx::services::taskmaster;
 use libtx::text::show_path;
 use libtx::{Connection, Error, Failure, Node, Result, Scope, Transaction, durable};
 
-use super::Options;
+use super::options::{Isolation, Options};
 use crate::support::output::say;
 
 pub struct Replicated {
@@ -34,7 +35,7 @@ impl Replicated {
 }
 
 /// Refuses what cannot go with them. While the result is open, the copies stay.
-pub fn reserve(options: &Options, is_child: bool, node: &Node) -> Result<File> {
+pub fn reserve(options: &Options, count: usize, is_child: bool, node: &Node) -> Result<File> {
     let problem = match options {
         _ if is_child => {
             "can be named only by a top-level transaction, whose children then share it: add --top"
@@ -42,6 +43,10 @@ pub fn reserve(options: &Options, is_child: bool, node: &Node) -> Result<File> {
         Options { early: true, .. } => "cannot be changed by an early child: leave out --early",
         Options { keep: Some(_), .. } => {
             "cannot be in open work: leave out --keep, and review with --ask"
+        }
+        // What it has read is checked against the copy, which is current only if it has changed that one.
+        Options { isolation: Isolation::Serializable, .. } if count > 1 => {
+            "cannot share a serializable transaction with another: leave out --isolation"
         }
         _ => {
             let copies = replicas::copies(node.home());
@@ -81,15 +86,22 @@ pub fn views<'a>(mounts: &'a [Mount], node: &Node) -> Vec<&'a Mount> {
     views().filter(shows_copy).collect()
 }
 
+/// How people are shown a path in a copy: with the peers before what follows the volume's root.
+pub fn name_in_copy(path: &Path, home: &Path) -> Option<OsString> {
+    let mut steps = path.strip_prefix(replicas::copies(home)).ok()?.iter();
+    let (peers, _digest) = steps.next()?.to_str()?.rsplit_once('-')?;
+    Some(OsString::from_iter([peers.as_ref(), ":".as_ref(), steps.as_path().as_os_str()]))
+}
+
 /// Kept work would be committed to the copy alone. `only` are the paths that are chosen of it.
 pub fn check_kept(
     node: &Node,
     connection: &Connection,
     kept: &fs::Kept,
-    only: Option<&[std::ffi::OsString]>,
+    only: Option<&[OsString]>,
 ) -> Result<()> {
     let home = node.home().canonicalize().unwrap_or_default();
-    let is_in_copy = |path: &std::ffi::OsString| replicas::is_in_copy(Path::new(path), &home);
+    let is_in_copy = |path: &OsString| replicas::is_in_copy(Path::new(path), &home);
     let is_chosen = |change: &fs::Change| only.is_none_or(|only| only.contains(&change.path));
     if kept.volumes.iter().any(is_in_copy)
         && fs::changes(connection, kept.tid)?.iter().any(|it| is_in_copy(&it.path) && is_chosen(it))

@@ -112,7 +112,12 @@ impl Service for Core {
             return Vote::Abort(failure);
         }
         let mut state = self.state.lock();
-        let Some(Part { action, .. }) = state.parts.remove(&tid) else { return Vote::ReadOnly };
+        let Some(Part { action, .. }) = state.parts.remove(&tid) else {
+            drop(state);
+            // One that has stopped has forgotten all its parts.
+            let has_stopped = self.await_stop(Some(Duration::ZERO));
+            return if has_stopped { Vote::Abort(self.supplanted()) } else { Vote::ReadOnly };
+        };
         let writes = state.store.writes_of(&action);
         let effects = state.effects.entry(action[0]).or_default();
         if effects.prepared_as.is_some() {
@@ -153,6 +158,7 @@ impl Service for Core {
             return Ok(());
         };
         if !may_write {
+            self.note_failed_commit();
             return Err(self.supplanted());
         }
         let (writes, is_logged) =
@@ -169,7 +175,8 @@ impl Service for Core {
             drop(state);
             if self.pair.is_some() {
                 // Once this is done, the decision may be deleted, and the standby could no longer ask for it.
-                MutexGuard::unlocked(&mut stable, || self.await_standby(ticket))?;
+                MutexGuard::unlocked(&mut stable, || self.await_standby(ticket))
+                    .inspect_err(|_| self.note_failed_commit())?;
             }
             // Were the record to outlast the locks, its writes could be made again over later ones.
             stable.release(tid)?;

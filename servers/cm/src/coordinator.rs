@@ -289,14 +289,18 @@ impl Manager {
     }
 
     /// Stops waiting for the removed peers of a commit, and says whether it had any.
-    pub(crate) fn abandon_peers(self: &Arc<Self>, tid: Tid) -> bool {
+    pub(crate) fn abandon_peers(self: &Arc<Self>, tid: Tid) -> Result<bool, Failure> {
         let mut removed = self.coordinator.branches(tid);
         let unreached = self.coordinator.unreached();
         removed.retain(|it| {
             unreached.contains(&it.peer) && self.store.lock().state().peer(it.peer).is_none()
         });
+        if !removed.is_empty() {
+            let ballot = self.take_stock()?.remove(&tid).and_then(|open| open.superior?.ballot);
+            self.store.lock().change(|state| state.abandoned.extend(ballot))?;
+        }
         removed.iter().for_each(|&branch| self.step(Input::Abandon { tid, branch }));
-        !removed.is_empty()
+        Ok(!removed.is_empty())
     }
 
     pub(crate) fn abort(self: &Arc<Self>, tid: Tid) {

@@ -29,14 +29,15 @@ pub struct Doubts {
     deciding: RwLock<()>,
     /// When each bound branch last had word from its superior, and over which link.
     heard: Mutex<HashMap<Tid, (Instant, LinkId)>>,
-    /// Those about which etcd is being asked.
+    /// Those about which etcd is being asked, and those whose verdicts are being carried out.
     appeals: Mutex<HashSet<Tid>>,
+    judged: Mutex<HashSet<Tid>>,
 }
 
 impl Default for Doubts {
     fn default() -> Self {
-        let (is_asking, deciding, heard, appeals) = Default::default();
-        Self { due: Mutex::new(Some(Instant::now())), is_asking, deciding, heard, appeals }
+        let (is_asking, deciding, heard, appeals, judged) = Default::default();
+        Self { due: Mutex::new(Some(Instant::now())), is_asking, deciding, heard, appeals, judged }
     }
 }
 
@@ -115,9 +116,11 @@ impl Manager {
     }
 
     fn is_being_settled(&self, tid: Tid) -> bool {
-        let Doubts { heard, appeals, .. } = &self.doubts;
+        let Doubts { heard, appeals, judged, .. } = &self.doubts;
         // One that is in doubt and still has its offer is about to send its vote.
-        self.is_voting(tid) || heard.lock().contains_key(&tid) || appeals.lock().contains(&tid)
+        self.is_voting(tid)
+            || heard.lock().contains_key(&tid)
+            || [appeals, judged].iter().any(|it| it.lock().contains(&tid))
     }
 
     /// Has etcd end the doubt. After a failure, the next round does so again.
@@ -126,13 +129,14 @@ impl Manager {
         let appeal = move |manager: &Arc<Self>| {
             // The rounds of the cluster report what is wrong with etcd.
             let outcome = manager.arbitrate(ballot, commit);
+            let Doubts { appeals, judged, .. } = &manager.doubts;
+            judged.lock().extend(outcome.is_ok().then_some(tid));
+            appeals.lock().remove(&tid);
             if let Ok(commit) = outcome {
+                manager.doubts.ask_soon();
                 commit.then(|| manager.before_committing());
                 manager.learn(&key, tid, commit).ok();
-            }
-            manager.doubts.appeals.lock().remove(&tid);
-            if outcome.is_ok() {
-                manager.doubts.ask_soon();
+                judged.lock().remove(&tid);
             }
         };
         if appeals.len() < MAX_APPEALS && self.spawn("appeal", appeal).is_ok() {
@@ -203,7 +207,7 @@ impl Manager {
     }
 
     pub(crate) fn resolve(self: &Arc<Self>, tid: Tid, commit: bool) -> Result<(), Failure> {
-        if commit && self.abandon_peers(tid) {
+        if commit && self.abandon_peers(tid)? {
             let unfinished = tm::settle(&self.connection)?.into_iter().find(|(own, _)| *own == tid);
             return unfinished.map_or(Ok(()), |(_, failure)| Err(failure));
         }

@@ -23,6 +23,8 @@ pub struct State {
     pub guesses: Vec<Guess>,
     /// The id of the one that was in etcd when the node was told to listen.
     pub cluster: Option<u64>,
+    /// Of the commits that gave up on a peer. One behind that peer may ask for them at any time.
+    pub abandoned: Vec<libtx::services::tm::Ballot>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

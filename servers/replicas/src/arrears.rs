@@ -10,6 +10,7 @@ use libtx::{Error, FailureKind, Result, text};
 use crate::Server;
 use crate::copies::Copy;
 use crate::holding::Access;
+use crate::quorum::Claim;
 
 const ROUND: Duration = Duration::from_secs(1);
 /// After a replica that answers could not be brought up to date.
@@ -70,19 +71,19 @@ impl Server {
     fn pay(&self, replicas: &Vec<Remote>, owed: u64) -> Result<()> {
         let poll = self.poll(replicas, Access::Glance)?;
         let Ok(Some(newest)) = poll.newest(replicas) else { return Ok(()) };
-        let lags = |claim: &&crate::quorum::Claim| {
-            newest.counts(claim) && claim.version() < owed.min(newest.version)
-        };
-        let has_stranger =
-            poll.is_complete() && poll.claims().iter().any(|claim| !newest.counts(claim));
-        if has_stranger || poll.claims().iter().any(lags) {
-            return self.align(&self.copy_of(replicas.clone())?).map(drop);
+        let lags =
+            |claim: &&Claim| newest.counts(claim) && claim.version() < owed.min(newest.version);
+        if poll.claims().iter().any(lags) {
+            return self.align(&self.copy_of(replicas.clone())?, false).map(drop);
         }
-        // One that is no peer any more is not waited for.
-        if poll
-            .0
-            .iter()
-            .all(|it| it.as_ref().err().is_none_or(|why| why.kind == FailureKind::Mistake))
+        // One that is no peer or no member any more is not waited for.
+        let has_all =
+            poll.claims().iter().filter(|it| newest.counts(it)).count() == newest.members.len();
+        if has_all
+            || poll
+                .0
+                .iter()
+                .all(|it| it.as_ref().err().is_none_or(|why| why.kind == FailureKind::Mistake))
         {
             let settle = |now: &mut Option<u64>| Ok(now.take_if(|now| *now <= owed));
             self.scope("note that the replicas have caught up")

@@ -71,9 +71,8 @@ impl Server {
         loop {
             let poll = self.poll(&copy.replicas, Access::Read)?;
             let newest = poll.newest(&copy.replicas)?;
-            let has_stranger = |newest: &Edition| poll.claims().iter().any(|it| !newest.counts(it));
-            if !is_aligned && poll.is_complete() && newest.as_ref().is_none_or(has_stranger) {
-                match self.align(copy) {
+            if !is_aligned && newest.as_ref().is_none_or(|newest| poll.regroups(newest)) {
+                match self.align(copy, true) {
                     Ok(said) => remarks.extend(said),
                     Err(error) if newest.is_some() => remarks.push(error.to_string()),
                     Err(error) => return Err(error),
@@ -83,6 +82,15 @@ impl Server {
             }
             let newest =
                 newest.ok_or(Failure::conflict("the replicas have been replaced: try again"))?;
+            for (Remote { peer, .. }, claim) in
+                copy.replicas.iter().zip(&poll.0).filter(|_| failed.is_empty())
+            {
+                let is_out =
+                    claim.as_ref().is_ok_and(|it| it.edition.is_some() && !newest.counts(it));
+                remarks.extend(is_out.then(|| {
+                    format!("the replica on {peer} has been replaced: name the present ones")
+                }));
+            }
             if poll.claims().iter().any(|it| newest.counts(it) && it.version() < newest.version) {
                 self.note_laggard(copy, newest.version)?;
             }

@@ -62,7 +62,7 @@ impl Server {
         let writer =
             standing.as_ref().map(|it| it.writer).filter(|_| !matches!(access, Access::Glance));
         while let Some(writer) = writer
-            && files::terms(&self.connection, writer)?.is_some()
+            && !files::volumes(&self.connection, writer)?.is_empty()
         {
             if start.elapsed() > APPLY_PATIENCE {
                 let problem =

@@ -71,6 +71,12 @@ pub fn run(connection: &Connection, home: &Path) -> Result<()> {
     let real_home =
         durable::make_directory(&replicas::copies(home)).and_then(|()| home.canonicalize());
     let real_home = real_home.map_err(Error::io("cannot write to TXN_HOME"))?;
+    if replicas::copies(home).is_symlink() {
+        return Err(libtx::Failure::mistake(
+            "TXN_HOME/copies is a symbolic link: mount a file system there instead",
+        )
+        .into());
+    }
     let node = Node::at(home)?.never_started();
     let guardian = Guardian::options(NAME).on(&node).lock_wait(LOCK_WAIT).open()?;
     let (is_stirred, stirred, turns, questions) = Default::default();

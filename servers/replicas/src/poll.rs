@@ -55,6 +55,15 @@ impl Poll {
         self.0.iter().all(Result::is_ok)
     }
 
+    /// Whether those that are named are to become the members. One that has been replaced is not taken back as it is,
+    /// or a script that still named it would put its successor out.
+    pub fn regroups(&self, newest: &Edition) -> bool {
+        let claims = self.claims();
+        self.is_complete()
+            && claims.iter().any(|it| it.edition.is_none())
+            && claims.iter().all(|it| it.edition.is_none() || newest.counts(it))
+    }
+
     /// `None` if the volume is yet to be founded.
     pub fn newest(&self, replicas: &[Remote]) -> Result<Option<Edition>, Failure> {
         let (votes, needed) = match judge(&self.claims(), self.0.len()) {

@@ -81,6 +81,11 @@ impl Holding {
             }
             refuse_if(reserved.covers(&path), &path)?;
             let (found, old) = (self.check(&path)?, self.manifest.get(&path));
+            if found.is_none() && old.is_some() {
+                return Err(self.edited(&path));
+            } else if path.parent().is_some() {
+                self.tree.check_privileges(&path, &description)?;
+            }
             let is_linked = entry.links.or(old.and_then(|old| old.links)).is_some();
             let stays = found.is_some_and(|it| it.kind() == stamp.kind())
                 && (stamp.is_directory() || (stamp.kind() == FileType::RegularFile && !is_linked));

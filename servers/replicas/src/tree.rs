@@ -9,7 +9,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 
 use libtx::text::show_path;
-use libtx::{Error, Files, Result, Transaction};
+use libtx::{Error, Failure, Files, Result, Transaction};
 use rustix::fs::{self as os, AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
 use rustix::process::geteuid;
@@ -141,10 +141,22 @@ impl Tree {
 
     /// A security label belongs to its machine.
     fn carries(&self, xattr: &OsStr) -> bool {
-        let is_in = |space: &str| xattr.as_bytes().starts_with(space.as_bytes());
-        is_in("user.")
-            || is_in("system.posix_acl_")
-            || (self.is_root && (is_in("trusted.") || is_in("security.capability")))
+        let is_plain = ["user.", "system.posix_acl_"]
+            .iter()
+            .any(|it| xattr.as_bytes().starts_with(it.as_bytes()));
+        is_plain || (self.is_root && is_privileged(xattr))
+    }
+
+    /// An ordinary user holds root's files as its own, and can hold nobody else's.
+    pub fn check_privileges(&self, path: &Path, wanted: &Description) -> Result<(), Failure> {
+        let is_plain = wanted.owners.is_none_or(|it| it == (0, 0))
+            && wanted.xattrs.keys().all(|it| self.carries(it));
+        (self.is_root || is_plain).then_some(()).ok_or_else(|| {
+            Failure::mistake(format!(
+                "{} is to have an owner or an attribute that only root can give: run all of the volume's nodes as root",
+                self.show(path)
+            ))
+        })
     }
 
     fn xattrs(&self, place: &Path) -> io::Result<Xattrs> {
@@ -209,6 +221,9 @@ impl Tree {
         let (mut xattrs, old) =
             (wanted.xattrs.clone(), self.xattrs(&place).map_err(self.cannot("examine", path))?);
         xattrs.retain(|name, _| self.carries(name));
+        if wanted.owners.is_none() {
+            xattrs.extend(old.clone().into_iter().filter(|(name, _)| is_privileged(name)));
+        }
         if xattrs != old {
             self.open_up(path, 0o600)?;
             set_xattrs(&place, &old, &xattrs)
@@ -239,4 +254,8 @@ fn set_xattrs(place: &Path, old: &Xattrs, new: &Xattrs) -> Result<(), Errno> {
     new.iter()
         .rev()
         .try_for_each(|(name, value)| os::lsetxattr(place, name, value, XattrFlags::empty()))
+}
+
+fn is_privileged(xattr: &OsStr) -> bool {
+    xattr.as_bytes().starts_with(b"trusted.") || xattr == "security.capability"
 }

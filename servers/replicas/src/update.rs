@@ -132,15 +132,14 @@ impl Server {
         Ok(failures.iter().map(remark).collect())
     }
 
-    /// In a transaction of its own, founds the volume, or has members catch up. If all that are named answer, and
-    /// not all of those are members, they become the members.
-    pub fn align(&self, copy: &Copy) -> Result<Vec<String>> {
+    /// In a transaction of its own, has members catch up. For a user, it also founds the volume or changes its members.
+    pub fn align(&self, copy: &Copy, is_for_user: bool) -> Result<Vec<String>> {
         let (peers, _turn) = (peers_of(&copy.replicas), copy.await_turn()?);
         self.scope(&format!("align the replicas on {peers}")).retries(0).run(|transaction| {
             let mut round = self.lock(copy)?;
             let poll = round.poll();
             let members = Vec::from_iter(poll.claims().iter().map(|claim| claim.seat));
-            let is_new = poll.newest(&copy.replicas)?.is_none();
+            let is_new = poll.newest(&copy.replicas)?.is_none() && is_for_user;
             if is_new {
                 adopt(
                     &mut round,
@@ -151,9 +150,7 @@ impl Server {
                 true => self.level_from_founder(copy, &mut round)?,
                 false => self.level(copy, &mut round, &Touched::default())?,
             };
-            let regroups = !is_new
-                && round.poll().is_complete()
-                && poll.claims().iter().any(|it| !newest.counts(it));
+            let regroups = is_for_user && !is_new && round.poll().regroups(&newest);
             let mut holding = self.hold_copy(copy, transaction, &newest)?;
             let edition = if regroups {
                 Edition { version: newest.version + 1, members, ..newest }

@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
+use libtx::services::replicas;
 use libtx::services::taskmaster::Mounted;
 use libtx::{Error, Failure, Result, Tid, mounts, socket, wire};
 
@@ -26,8 +27,12 @@ pub fn run(home: &Path) -> Result<()> {
 }
 
 fn mount(tid: Tid, directories: Vec<OsString>, home: &Path) -> Result<(Mounted, Vec<OwnedFd>)> {
-    let directories = Vec::from_iter(directories.into_iter().map(PathBuf::from));
-    let plan = Plan::new(&directories, home, &mounts::own()?)?;
+    let real_home = home.canonicalize().map_err(Error::io("cannot resolve TXN_HOME"))?;
+    let (copies, directories): (Vec<_>, Vec<_>) = directories
+        .into_iter()
+        .map(PathBuf::from)
+        .partition(|it| replicas::is_in_copy(it, &real_home));
+    let plan = Plan::with_copies(&directories, &copies, home, &mounts::own()?)?;
     if 2 * plan.channel_count > wire::MAX_DESCRIPTORS {
         let message = "the volumes span too many file systems: name smaller directories";
         return Err(Failure::mistake(message).into());

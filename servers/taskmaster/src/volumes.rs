@@ -108,8 +108,20 @@ enum Region {
 impl Plan {
     /// Plans views of `directories`, given this process's `mounts` and its node's `home`.
     pub fn new(directories: &[PathBuf], home: &Path, mounts: &[Mount]) -> Result<Self> {
+        Self::with_copies(directories, &[], home, mounts)
+    }
+
+    /// Also of the `copies` of replicated volumes, which nobody may name as a directory.
+    pub fn with_copies(
+        directories: &[PathBuf],
+        copies: &[PathBuf],
+        home: &Path,
+        mounts: &[Mount],
+    ) -> Result<Self> {
         let (directories, home) = resolve(directories, home)?;
-        Self::decide(&directories, home, mounts, examine)
+        let in_copy = directories.iter().find(|it| replicas::is_in_copy(it, &home));
+        in_copy.map_or(Ok(()), |directory| Err(in_state(directory, &home)))?;
+        Self::decide(&[&directories, copies].concat(), home, mounts, examine)
     }
 
     /// Plans views for a child of `parent`, in which this process runs. They cover all of the
@@ -140,12 +152,14 @@ impl Plan {
     /// Also shows the volume at `copy`, which is that of `peers`, at `point`.
     pub fn add_copy(&mut self, copy: &Path, peers: &str, point: &Path) -> Result<()> {
         let point = resolve_point(peers, point)?;
-        self.check_point(peers, &point).map(|()| self.lay_copy(copy, point))
+        self.check_point(peers, &point).and_then(|()| self.lay_copy(copy, point))
     }
 
-    fn lay_copy(&mut self, copy: &Path, path: PathBuf) {
+    fn lay_copy(&mut self, copy: &Path, path: PathBuf) -> Result<()> {
         let volume = self.volumes.iter().position(|volume| volume.path == copy);
-        self.layers.extend(volume.map(|volume| Layer { path, content: Content::Copy { volume } }));
+        let volume = volume.ok_or_else(|| cannot_cover(copy)(ErrorKind::NotFound.into()))?;
+        self.layers.push(Layer { path, content: Content::Copy { volume } });
+        Ok(())
     }
 
     /// Shows `remote` at the path that it has on its own machine, which need not exist on this one.
@@ -271,7 +285,9 @@ impl Plan {
         for (slot, volume) in volumes.iter().filter_map(|it| Some((it.remote_slot()?, it))) {
             plan.lay_remote(slot, None, volume.point.clone());
         }
-        copies.into_iter().for_each(|(copy, mount)| plan.lay_copy(copy, mount.point.clone()));
+        copies
+            .into_iter()
+            .try_for_each(|(copy, mount)| plan.lay_copy(copy, mount.point.clone()))?;
         Ok(plan)
     }
 
@@ -377,12 +393,7 @@ fn resolve_point(peer: &str, point: &Path) -> Result<PathBuf> {
 
 fn check_request(directory: &Path, home: &Path) -> Result<()> {
     if directory.starts_with(home) && !replicas::is_in_copy(directory, home) {
-        return Err(mistake(format!(
-            "cannot cover {}: it is in the state directory {}; \
-             choose another directory, or set TXN_HOME to one elsewhere",
-            show_path(directory),
-            show_path(home)
-        )));
+        return Err(in_state(directory, home));
     }
     match SYSTEM_DIRECTORIES.iter().any(|system| directory == Path::new(system)) {
         true => Err(not_storage(directory)),
@@ -473,6 +484,15 @@ fn is_unreachable(error: &io::Error) -> bool {
 
 fn cannot_cover(path: &Path) -> impl FnOnce(io::Error) -> Error {
     move |error| Error::io(format!("cannot cover {}", show_path(path)))(error)
+}
+
+fn in_state(directory: &Path, home: &Path) -> Error {
+    mistake(format!(
+        "cannot cover {}: it is in the state directory {}; \
+         choose another directory, or set TXN_HOME to one elsewhere",
+        show_path(directory),
+        show_path(home)
+    ))
 }
 
 fn not_storage(path: &Path) -> Error {

@@ -95,20 +95,42 @@ fn a_standby_that_has_fallen_behind_does_not_take_over_until_it_is_told_to_go_al
     b.kill_everything();
     c.txn(&["start"]).ok();
     let copies = || etcd.ask(&["get", "--prefix", "--keys-only", "/txn/guardians/bank.all/copies"]);
-    let key = peers_of(a).into_iter().find(|it| it["name"] == "c").unwrap()["key"].to_string();
+    let key_of = |name: &str| {
+        peers_of(a).into_iter().find(|it| it["name"] == name).unwrap()["key"].to_string()
+    };
+    let key = key_of("c");
     wait_until("only its lease holds", || {
         copies().matches("copies").count() == 1
             && etcd.ask(&["get", "--prefix", "/txn/guardians/bank.all/copies"]).contains(&key)
     });
-    let look = || {
-        libtx::interface::Stub::new("bank.all@c").call::<(i64, u64)>("Bank::look", None, &(0_u32,))
+    let look_on = |node: &str| {
+        let stub = libtx::interface::Stub::new(&format!("bank.all@{node}"));
+        let scope = libtx::Scope::new("look").on(&a.node()).retries(5);
+        scope.run(|_| stub.call::<(i64, u64)>("Bank::look", None, &(0_u32,)))
     };
-    let look = || libtx::Scope::new("look").on(&a.node()).retries(5).run(|_| look());
+    let look = || look_on("c");
     assert!(look().unwrap_err().to_string().contains("not the primary"));
 
     configure(c, "role = \"alone\"");
     c.sh("txn stop; txn start");
     assert_eq!(look().unwrap(), (99, 1));
+    b.txn(&["servers"]).ok();
+    wait_until("the old primary has a lease", || {
+        etcd.ask(&["get", "--prefix", "/txn/guardians/bank.all/copies"]).contains(&key_of("b"))
+    });
+    wait_until("it stands by", || {
+        look_on("b").is_err_and(|it| it.to_string().contains("not the primary"))
+    });
+}
+
+#[test]
+fn a_copy_does_not_go_alone_while_the_other_runs() {
+    let etcd = Etcd::new(1);
+    let [a, b, _c] = &pair(&etcd);
+    configure(b, "role = \"alone\"");
+    b.sh("txn stop; txn servers");
+    await_log(b, "the other copy runs on c", 1);
+    assert_eq!(bank(a, "transfer 0 1 1"), "1:1:101 0:1:99\n");
 }
 
 #[test]

@@ -62,3 +62,24 @@ fn random_calls_arrive() {
         );
     });
 }
+
+mod as_root {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs root"]
+    fn owners_arrive_and_an_ordinary_user_refuses_what_it_cannot_hold() {
+        let hosts = &[Host::new(), Host::new(), Host::in_sandbox(Sandbox::for_ordinary_user())];
+        let client = Client::of(hosts);
+        client.does("touch plain");
+        await_all(hosts, "ls", "plain\n");
+        let script = "touch given; chown 7:8 given; chmod 6755 given; setfattr -n trusted.k -v v given; mknod null c 1 3";
+        assert!(client.attempt(script).exits(0).stderr.contains("only root can give"));
+        await_all(
+            &hosts[..2],
+            "stat -c '%u:%g %a %t' given null; getfattr --only-values -n trusted.k given",
+            "7:8 6755 0\n0:0 644 1\nv",
+        );
+        assert_eq!(hosts[2].sh("ls"), "plain\n");
+    }
+}

@@ -147,3 +147,14 @@ fn a_client_that_crashes_in_its_commit_leaves_copy_and_replicas_in_step() {
         await_all(hosts, "cat n", wanted);
     }
 }
+
+#[test]
+fn what_is_removed_from_one_replica_by_hand_is_not_removed_from_the_others() {
+    let hosts @ [a, b, _] = &three();
+    let (writer, reader) = (Client::of(hosts), Client::of(hosts));
+    writer.does("mkdir d; touch d/x d/y");
+    await_all(hosts, "ls d", "x\ny\n");
+    a.sh("rm -r d");
+    assert!(writer.attempt("echo 2 >d/x").exits(0).stderr.contains("d was changed outside"));
+    assert_eq!((reader.does("rm d/x; ls d"), b.sh("ls d")), ("y\n".into(), "y\n".into()));
+}

@@ -33,6 +33,7 @@ fn a_new_replica_takes_the_place_of_a_lost_one_which_then_has_no_vote() {
     client.does("echo 1 >n");
     await_all(hosts, "cat n", "1\n");
     c.kill_everything();
+    client.does("touch owed");
     let d = Host::of(&client, "d");
     client.name(&[("a", a), ("b", b), ("d", &d)]);
     d.sh("touch precious");
@@ -41,9 +42,10 @@ fn a_new_replica_takes_the_place_of_a_lost_one_which_then_has_no_vote() {
     assert!(client.attempt("echo 2 >n").exits(0).stderr.contains("now those on a,b,d"));
     await_all([&d], "cat n", "2\n");
 
+    c.txn(&["start"]).ok();
+    assert!(old.attempt("cat n").exits(0).stderr.contains("on c has been replaced"));
     a.kill_everything();
     client.does("echo 3 >n");
-    c.txn(&["start"]).ok();
     old.attempt("cat n").fails(125, &["needs 2 of its replicas, and has 1"]);
 }
 
@@ -54,9 +56,15 @@ fn children_share_the_volume_and_what_would_bypass_the_replicas_is_refused() {
     client.does("txn run -- touch kept; ! txn run -- sh -c 'touch lost; false'; txn run -- txn run -- touch deep");
     await_all(hosts, "echo *", "deep kept\n");
     let shown = client.start_in(&["--dry-run"], "rm kept").wait().exits(0).stderr;
-    assert!(shown.contains("deleted") && shown.contains("kept"), "{shown}");
+    assert!(shown.contains("deleted  a,b,c:kept"), "{shown}");
     assert_eq!(client.start_in(&["--confine"], "ls kept; touch confined").wait().ok(), "kept\n");
 
+    client
+        .start_sh("txn run -v $TXN_HOME/copies/* -- true")
+        .wait()
+        .fails(125, &["state directory"]);
+    let second = ["-v", "a,b:/other=.", "--isolation", "serializable"];
+    client.start_in(&second, "true").wait().fails(125, &["serializable"]);
     client.start_in(&["--keep"], "true").wait().fails(125, &["open work"]);
     client.start_in(&["--view", "overlay"], "true").wait().fails(125, &["overlay"]);
     client.attempt("txn run --early --compensate true -- true").fails(125, &["early child"]);

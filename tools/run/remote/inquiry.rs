@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Order, Stream, ToCaller, receive, send};
 use crate::diff;
+use crate::run::replicated;
 use crate::support::{self, output};
 
 #[derive(Serialize, Deserialize)]
@@ -30,11 +31,13 @@ fn changes_at(connection: &Connection, tid: Tid, place: &str) -> Result<Vec<Chan
         Err(Error::Failed(_)) if has_no_files(connection, tid)? => Vec::new(),
         changes => changes?,
     };
+    let home = support::node()?.home().canonicalize().unwrap_or_default();
     for change in &mut changes {
         let from =
             if let ChangeKind::Renamed { from } = &mut change.kind { Some(from) } else { None };
         for path in from.into_iter().chain([&mut change.path]) {
-            *path = [place.as_ref(), &**path].join(Default::default());
+            let shown = replicated::name_in_copy(path.as_ref(), &home);
+            *path = [place.as_ref(), &**shown.as_ref().unwrap_or(path)].join(Default::default());
         }
     }
     for answer in ask_peers(connection, tid, place, false)? {

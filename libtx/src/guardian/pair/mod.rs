@@ -9,6 +9,7 @@ mod standby;
 mod warden;
 
 use std::env;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -17,7 +18,8 @@ use self::standby::Inbox;
 use super::core::Core;
 use super::stable::{Batch, Identity};
 use crate::routing::Post;
-use crate::{Failure, Node, Result};
+use crate::services::cm::{self, Roles};
+use crate::{Error, Failure, FailureKind, Node, Result};
 
 /// What the node's configuration asks of a guardian.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,6 +35,8 @@ pub struct Pair {
     may_found: bool,
     may_be_overwritten: bool,
     pub outbox: std::sync::Arc<Outbox>,
+    /// A commit has failed here, and the manager does not repeat it unasked.
+    pub owes_commit: AtomicBool,
     /// It is locked before all else.
     inbox: Mutex<Inbox>,
 }
@@ -59,6 +63,7 @@ impl Pair {
             may_found: role == Some(Role::Primary),
             may_be_overwritten: role.is_some() && env::var_os(Node::OVERWRITE_VARIABLE).is_some(),
             outbox: Default::default(),
+            owes_commit: AtomicBool::new(false),
             inbox: Mutex::default(),
         })
     }
@@ -97,10 +102,37 @@ impl Core {
 
     /// For one that has no role now, and may have had one.
     pub(super) fn leave_pair(&self) -> Result<()> {
-        if self.stable.lock().identity.is_some_and(|it| it.lineage.is_some()) {
+        let identity = self.stable.lock().identity;
+        if let Some(Identity { copy, lineage: Some(lineage), .. }) = identity {
+            self.depose_other(copy, lineage)?;
             self.settle(&mut Inbox::default(), 0)?;
             self.stable.lock().identify(Identity::fresh())?;
         }
         Ok(())
+    }
+
+    /// Keeps the other copy from ever serving beside this one.
+    fn depose_other(&self, copy: u64, lineage: u64) -> Result<()> {
+        let attendance = match cm::attend(&self.connection, copy) {
+            // The node has left its cluster.
+            Err(Error::Failed(failure)) if failure.kind == FailureKind::Mistake => return Ok(()),
+            attendance => attendance?,
+        };
+        let (name, roles) = (&self.options.name, Roles { lineage, primary: copy, standby: None });
+        let problem = match attendance.present.iter().find(|(other, _)| **other != copy) {
+            _ if attendance.roles.is_none_or(|it| it.lineage != lineage) => return Ok(()),
+            Some((_, node)) => {
+                format!("the other copy runs on {node}: take it out of node.toml there")
+            }
+            None if cm::appoint(&self.connection, attendance.revision, roles)?.is_some() => {
+                return Ok(());
+            }
+            None => "the other copy has just changed the roles".into(),
+        };
+        Err(Failure::mistake(format!("{name} cannot go on alone, since {problem}")).into())
+    }
+
+    pub(super) fn note_failed_commit(&self) {
+        self.pair.iter().for_each(|pair| pair.owes_commit.store(true, Ordering::SeqCst));
     }
 }

@@ -1,6 +1,7 @@
 //! The thread that renews a copy's lease, and carries out its [`duty`].
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -68,7 +69,11 @@ impl Warden<'_> {
         );
         let lineage = attendance.roles.map(|roles| roles.lineage);
         match duty {
-            Duty::Nothing => {}
+            Duty::Nothing => {
+                if pair.outbox.is_sure() && pair.owes_commit.swap(false, Ordering::SeqCst) {
+                    self.finish_commits();
+                }
+            }
             Duty::Found => _ = self.swap(&attendance, None)?,
             Duty::StandBy => {
                 pair.inbox.lock().lineage = lineage;

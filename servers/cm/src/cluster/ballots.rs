@@ -22,6 +22,8 @@ pub struct Ballots {
     /// How often something may have been left in etcd, and that count at the last sweep that left nothing.
     uses: u64,
     swept: Option<u64>,
+    /// That count when the floor last passed all numbers in use. Until it changes, the floor need not rise.
+    passed: Option<u64>,
     /// What the last sweep went by.
     last_sweep: (u64, Vec<Ballot>),
 }
@@ -112,8 +114,11 @@ impl Manager {
         let Some(cluster) = self.membership() else { return Ok(()) };
         let ballots = self.cluster.ballots.lock();
         let (offers, uses) = (ballots.offers.clone(), ballots.uses);
-        let (next, is_swept) =
-            (ballots.next.max(self.bulletin.crashes << 32), ballots.swept == Some(uses));
+        let next = match ballots.passed == Some(uses) {
+            true => ballots.last_sweep.0,
+            false => ballots.next.max(self.bulletin.crashes << 32),
+        };
+        let is_swept = ballots.swept == Some(uses);
         drop(ballots);
         if is_swept && offers.is_empty() {
             return Ok(());
@@ -136,12 +141,15 @@ impl Manager {
             let bound = open.superior.as_ref().and_then(|superior| superior.ballot);
             bound.or(offers.get(&open.tid).map(|offer| offer.ballot))
         });
-        let undecided = undecided.filter(|ballot| Register::of(*ballot) == register);
+        // What an operator has guessed is still to be proposed.
+        let guesses = self.store.lock().state().guesses.clone();
+        let guessed = guesses.iter().filter(|it| !it.is_wrong).filter_map(|it| it.superior.ballot);
+        let undecided = undecided.chain(guessed).filter(|ballot| Register::of(*ballot) == register);
         let floor = undecided.map(|ballot| ballot.number).fold(next, u64::min);
         let has_left_some = self.sweep_below(register, floor)?;
-        if floor == next && !has_left_some {
-            self.cluster.ballots.lock().swept = Some(uses);
-        }
+        let mut ballots = self.cluster.ballots.lock();
+        ballots.passed = (floor == next).then_some(uses);
+        ballots.swept = ballots.passed.filter(|_| !has_left_some);
         Ok(())
     }
 
@@ -153,6 +161,7 @@ impl Manager {
         }
         let mut needed = tm::ballots(&self.connection)?;
         needed.extend(self.store.lock().state().guesses.iter().filter_map(|it| it.superior.ballot));
+        needed.extend(&self.store.lock().state().abandoned);
         needed.retain(|ballot| Register::of(*ballot) == register);
         let sweep = (floor, needed);
         if sweep != last {
