@@ -132,18 +132,18 @@ impl Context {
         let (mounted, mut roots) = taskmaster::mount(connection, tid, &directories)?;
         let channels = roots.split_off(roots.len() / 2);
         let home = self.node.home().canonicalize().map_err(cannot_find(self.node.home()))?;
+        // To refresh a copy is no commit of the user's.
+        let has_copy =
+            mounted.volumes.iter().any(|it| replicas::is_in_copy(it.path.as_ref(), &home));
         let attachment = Attachment {
             volumes: mounted.volumes.clone(),
             lock_wait: LOCK_WAIT,
             mapped_ids: mounted.mapped_ids,
-            label: self.label.clone(),
+            label: if has_copy { String::new() } else { self.label.clone() },
             base,
             fate: Fate::Apply,
             serializable: false,
-            undoable: !mounted
-                .volumes
-                .iter()
-                .any(|it| replicas::is_in_copy(it.path.as_ref(), &home)),
+            undoable: !has_copy,
             self_contained: false,
         };
         service::attach(

@@ -115,7 +115,7 @@ pub struct Attachment {
     pub fate: Fate,
     /// Also refuse the commit if anything that was read, listed or found missing has changed.
     pub serializable: bool,
-    /// Whether the commit is recorded so that it can be undone.
+    /// Whether the commit is recorded so that it can be undone. If not, and it has no label, it is not even listed.
     pub undoable: bool,
     /// Whether all programs that use the views end with the transaction, as a shell does not. The
     /// kernel may then write new files by itself, which it cannot be stopped from.

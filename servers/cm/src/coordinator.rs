@@ -165,6 +165,8 @@ impl Manager {
                 link.name()
             )));
         }
+        (!matches!(purpose, Purpose::Services | Purpose::Replica(_)))
+            .then(|| self.history.note_files(tid));
         let hold = self.releases.hold(top);
         self.resume(&hold, link, &open)?;
         self.open_on(link, tid, &open, purpose)
@@ -225,7 +227,7 @@ impl Manager {
     }
 
     pub(crate) fn prepare(self: &Arc<Self>, tid: Tid) -> Vote {
-        let undoes = self.history.take_undone(tid);
+        let record = self.history.take(tid);
         let branches = match self.tell(tid, Step::Prepare) {
             Answer::Prepared(branches) => branches,
             Answer::Bound(branches) => match self.bind_to_ballot(tid) {
@@ -246,7 +248,7 @@ impl Manager {
             return Vote::ReadOnly;
         }
         pause::point("cm-voted");
-        let record = Record { branches, undoes };
+        let record = Record { branches, ..record };
         self.coordinator.state.lock().logged.insert(tid, record.clone());
         let record = wire::encode(&(RECORD_VERSION, record));
         match lm::append(&self.connection, tid, &record, Durability::Written)
@@ -304,7 +306,7 @@ impl Manager {
     }
 
     pub(crate) fn abort(self: &Arc<Self>, tid: Tid) {
-        self.history.take_undone(tid);
+        self.history.take(tid);
         self.note_if_lost(tid);
         self.bulletin.notes.lock().note_abort(tid, self.bulletin.now());
         if self.tell(tid, Step::Abort) == Answer::Done {
@@ -315,9 +317,11 @@ impl Manager {
     }
 
     pub(crate) fn promote(self: &Arc<Self>, child: Tid, parent: Tid) -> Result<(), Failure> {
+        let has_files = self.history.take(child).has_files;
         match self.tell(child, Step::Promote { parent }) {
             Answer::Failed(failure) => Err(self.fail(child, failure)),
             _ => {
+                has_files.then(|| self.history.note_files(parent));
                 self.share_reliances();
                 Ok(())
             }

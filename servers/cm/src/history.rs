@@ -1,7 +1,7 @@
 //! Where past commits had their branches, so that an undo can go the same way. Each node's file server
 //! keeps what it changed itself.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -26,6 +26,8 @@ const TRIMMING_PAUSE: Duration = Duration::from_secs(10 * 60);
 pub struct Record {
     pub branches: Vec<Branch>,
     pub undoes: Option<Tid>,
+    /// Whether any branch has files that an undo could take back.
+    pub has_files: bool,
 }
 
 /// The file of a commit.
@@ -41,13 +43,21 @@ struct Entry {
 pub struct History {
     /// The running transactions that are undos, and of what.
     undos: Mutex<HashMap<Tid, Tid>>,
+    /// The running transactions that use files on peers.
+    with_files: Mutex<HashSet<Tid>>,
     trimmed: Mutex<Option<Instant>>,
 }
 
 impl History {
-    /// For a transaction that is ending.
-    pub fn take_undone(&self, tid: Tid) -> Option<Tid> {
-        self.undos.lock().remove(&tid)
+    pub fn note_files(&self, tid: Tid) {
+        self.with_files.lock().insert(tid);
+    }
+
+    /// For a transaction that is ending. The branches are left to the caller.
+    pub fn take(&self, tid: Tid) -> Record {
+        let (undoes, has_files) =
+            (self.undos.lock().remove(&tid), self.with_files.lock().remove(&tid));
+        Record { branches: Vec::new(), undoes, has_files }
     }
 }
 
@@ -56,16 +66,19 @@ impl Manager {
         self.node.home().join(cm::NAME).join("commits")
     }
 
-    /// For a transaction that has been told to commit. It may be repeated.
+    /// For a transaction that has been told to commit. It may be repeated. Only files can be undone, so one that has
+    /// only called services leaves nothing.
     pub(crate) fn remember(&self, tid: Tid, record: Record) -> Result<(), Failure> {
-        if self.entry(tid).is_ok_and(|entry| entry.is_some()) {
-            return Ok(());
-        }
         let Some(open) = tm::list(&self.connection)?.into_iter().find(|open| open.tid == tid)
         else {
             return Ok(());
         };
         let has_local_files = open.writers.iter().any(|name| name == files::NAME);
+        if !(has_local_files || record.has_files)
+            || self.entry(tid).is_ok_and(|entry| entry.is_some())
+        {
+            return Ok(());
+        }
         let entry = Entry { record, label: open.label, time: SystemTime::now(), has_local_files };
         stored::write(&self.history_directory(), &tid.to_token(), &entry)?;
         let mut trimmed = self.history.trimmed.lock();

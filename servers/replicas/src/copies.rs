@@ -5,19 +5,25 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
 
-use libtx::services::fs::Remote;
-use libtx::services::replicas;
+use libtx::services::fs::{self as files, Remote, Wait};
+use libtx::services::{replicas, tm};
 use libtx::text::show_path;
-use libtx::{Error, Failure, Result, durable};
-use parking_lot::Mutex;
+use libtx::{Error, Failure, Result, Tid, durable};
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::holding::Access;
 use crate::poll::peers_of;
 use crate::quorum::Edition;
 use crate::record::Touched;
 use crate::session::{Session, Task, said_by};
+use crate::transfer::overtaken;
 use crate::{LOCK_WAIT, Server, digest_of};
+
+const WATCH_PAUSE: Duration = Duration::from_millis(10);
 
 /// It keeps the copies from being dropped.
 pub struct Copy {
@@ -26,18 +32,6 @@ pub struct Copy {
     pub replicas: Vec<Remote>,
     turn: Arc<Mutex<()>>,
     _guard: File,
-}
-
-impl Copy {
-    /// It comes before all locks on the copy and the replicas, since those are taken in either order.
-    pub fn await_turn(&self) -> Result<impl Sized, Failure> {
-        self.turn.try_lock_for(LOCK_WAIT).ok_or_else(|| {
-            Failure::conflict(format!(
-                "the volume on {} is being copied: try again",
-                peers_of(&self.replicas)
-            ))
-        })
-    }
 }
 
 impl Server {
@@ -53,6 +47,20 @@ impl Server {
         let guard = make().map_err(Error::io(format!("cannot make {}", show_path(&path))))?;
         let turn = self.turns.lock().entry(path.clone()).or_default().clone();
         Ok(Copy { path, replicas, turn, _guard: guard })
+    }
+
+    /// It comes before all locks on the copy and the replicas, since those are taken in either order.
+    pub fn await_turn<'a>(&self, copy: &'a Copy) -> Result<MutexGuard<'a, ()>> {
+        let start = Instant::now();
+        while start.elapsed() < LOCK_WAIT {
+            if let Some(turn) = copy.turn.try_lock_for(WATCH_PAUSE) {
+                return Ok(turn);
+            }
+            // This fails once the caller is aborting, which has to wait for the end of its call.
+            self.guardian.cell::<()>("nothing").get()?;
+        }
+        let peers = peers_of(&copy.replicas);
+        Err(Failure::conflict(format!("the volume on {peers} is being copied: try again")).into())
     }
 
     /// The version that the copy has of the volume of which `newest` is an edition.
@@ -104,7 +112,7 @@ impl Server {
             let Some(index) = (0..copy.replicas.len()).find(is_source) else {
                 return Err(failed.pop().expect("one has the newest").1);
             };
-            let (_turn, reading) = (copy.await_turn()?, self.scope("read a replica").begin()?);
+            let (_turn, reading) = (self.await_turn(copy)?, self.scope("read a replica").begin()?);
             let _pushed = reading.push();
             let (refreshed, is_its_fault) = match Session::open(&copy.replicas[index], Access::Read)
             {
@@ -136,12 +144,42 @@ impl Server {
             let mut holding =
                 self.hold(transaction, &copy.path, self.claim(&copy.path, Access::Write)?)?;
             source.line.send(&Task::Fetch(since));
-            holding.receive(&mut source.line, reserved)?;
+            self.making_way(transaction.tid(), copy, || {
+                holding.receive(&mut source.line, reserved)
+            })?;
             self.save(&mut holding, edition.clone(), transaction.tid())
         });
         refreshed.map_err(
             |error| if source.line.is_broken { said_by(&source.peer, error) } else { error },
         )
+    }
+
+    /// Runs `work`, and aborts each transaction for whose lock `refresh` waits. That one is changing what the replicas
+    /// have a later version of, so it could not commit, and until its end nobody here could use the volume.
+    fn making_way(
+        &self,
+        refresh: Tid,
+        copy: &Copy,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let (working, has_ended) = mpsc::channel::<()>();
+        let watch = move || {
+            while has_ended.recv_timeout(WATCH_PAUSE) == Err(RecvTimeoutError::Timeout) {
+                // After a failure here, the wait ends by itself.
+                let waits = files::waits(&self.connection).into_iter().flatten();
+                for Wait { holder, path, .. } in waits.filter(|wait| wait.waiter == refresh) {
+                    let path = Path::new(&path).strip_prefix(&copy.path).unwrap_or(path.as_ref());
+                    tm::abort(&self.connection, holder, Some(overtaken(path))).ok();
+                }
+            }
+        };
+        thread::scope(|scope| {
+            let _working = working;
+            thread::Builder::new()
+                .spawn_scoped(scope, watch)
+                .map_err(Error::io("cannot start a thread"))?;
+            work()
+        })
     }
 
     /// Gives the bytes that are freed.

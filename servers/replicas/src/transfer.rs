@@ -167,11 +167,12 @@ fn send_data(file: &File, size: u64, lines: &mut [&mut Line]) -> std::io::Result
 }
 
 fn refuse_if(clashes: bool, path: &Path) -> Result<(), Failure> {
-    let clash = || {
-        let path = libtx::text::show_path(path);
-        Failure::conflict(format!(
-            "another transaction has changed {path} in the replicated volume: run it again"
-        ))
-    };
-    if clashes { Err(clash()) } else { Ok(()) }
+    if clashes { Err(overtaken(path)) } else { Ok(()) }
+}
+
+pub fn overtaken(path: &Path) -> Failure {
+    let path = libtx::text::show_path(path);
+    Failure::conflict(format!(
+        "another node has changed {path} in the replicated volume: run it again"
+    ))
 }

@@ -103,7 +103,7 @@ impl Server {
         if touched.is_empty() {
             return Ok(Vec::new());
         }
-        let _turn = copy.await_turn()?;
+        let _turn = self.await_turn(copy)?;
         let mut round = self.lock(copy)?;
         let newest = self.level(copy, &mut round, &touched)?;
         // It only reads, and is aborted.
@@ -134,7 +134,7 @@ impl Server {
 
     /// In a transaction of its own, has members catch up. For a user, it also founds the volume or changes its members.
     pub fn align(&self, copy: &Copy, is_for_user: bool) -> Result<Vec<String>> {
-        let (peers, _turn) = (peers_of(&copy.replicas), copy.await_turn()?);
+        let (peers, _turn) = (peers_of(&copy.replicas), self.await_turn(copy)?);
         self.scope(&format!("align the replicas on {peers}")).retries(0).run(|transaction| {
             let mut round = self.lock(copy)?;
             let poll = round.poll();

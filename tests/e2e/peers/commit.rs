@@ -50,6 +50,7 @@ fn one_remote_updater_learns_the_outcome_after_two_forces_and_three_messages() {
     std::fs::remove_file(learned).unwrap();
     assert_eq!(commit.join().unwrap(), Outcome::Committed);
     assert_eq!(diary.of("toy"), ["prepare", "commit"]);
+    assert!(!caller.path("state/cm/commits").exists(), "it has no files to undo");
 }
 
 #[test]

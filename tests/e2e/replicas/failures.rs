@@ -158,3 +158,15 @@ fn what_is_removed_from_one_replica_by_hand_is_not_removed_from_the_others() {
     assert!(writer.attempt("echo 2 >d/x").exits(0).stderr.contains("d was changed outside"));
     assert_eq!((reader.does("rm d/x; ls d"), b.sh("ls d")), ("y\n".into(), "y\n".into()));
 }
+
+#[test]
+fn a_transaction_that_has_been_overtaken_does_not_hold_up_its_nodes_others() {
+    let hosts = &three();
+    let (one, other) = (Client::of(hosts), Client::of(hosts));
+    one.does("echo 0 >n");
+    let mut job = one.start_in(&[], "echo lost >n; hold on");
+    let _held = one.held(&mut job, "on");
+    other.does("echo 1 >n");
+    assert_eq!(one.does("cat n"), "1\n");
+    job.wait().fails(75, &["another node has changed n"]);
+}

@@ -23,7 +23,7 @@ fn a_volume_is_founded_by_all_its_replicas_on_files_that_do_not_differ() {
     client.txn(&["gc"]).ok();
     held.release();
     assert_eq!(job.wait().ok(), "one\n");
-    client.txn(&["undo"]).fails(1, &[]);
+    assert_eq!(client.json("log"), serde_json::json!([]));
 }
 
 #[test]

@@ -36,6 +36,9 @@ pub fn draft(
     work: &mut Work,
     syncer: &mut Syncer,
 ) -> Ticket {
+    if !intent.undoable && intent.label.is_empty() {
+        return Ticket::default();
+    }
     let mut drafter = Drafter::new(changes, intent, displaced);
     let mut ticket = Ticket { commit: Some(drafter.describe(work).into()), moved: Vec::new() };
     if !intent.undoable {

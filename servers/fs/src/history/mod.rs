@@ -61,7 +61,7 @@ impl Intent {
 /// History's part of a plan.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ticket {
-    /// All but its time and the size of its record is final. `None` until it is drafted.
+    /// All but its time and the size of its record is final. `None` until it is drafted, or if it is left out.
     commit: Option<Box<Commit>>,
     /// The files that apply moves into the record instead of removing them.
     pub moved: Vec<NodeId>,
