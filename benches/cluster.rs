@@ -31,12 +31,17 @@ fn main() {
         for index in if stands.len() == 1 { 0 } else { stands.len() }..size {
             stands.extend((index > 0).then(|| Stand::new(&[READ_ONLY, RECOVERABLE])));
             let (own, name) = (&stands[index], format!("n{index}"));
-            run(
-                own,
-                &["listen", "127.0.0.1:0", "--allow-exec", "--etcd", &etcd.urls(), "--name", &name],
-            );
+            own.run(&[
+                "listen",
+                "127.0.0.1:0",
+                "--allow-exec",
+                "--etcd",
+                &etcd.urls(),
+                "--name",
+                &name,
+            ]);
             if index > 0 {
-                run(&stands[0], &["peer", "add", &name, run(own, &["peer", "invite"]).trim()]);
+                stands[0].run(&["peer", "add", &name, own.run(&["peer", "invite"]).trim()]);
             }
         }
     };
@@ -54,12 +59,6 @@ fn main() {
         let figures = [median(|lap| lap[0]), median(|lap| lap[1]), median(|lap| lap[1] / lap[0])];
         println!("| {size} | {:.0} | {:.0} | {:.2} |", figures[0], figures[1], figures[2]);
     }
-}
-
-fn run(stand: &Stand, arguments: &[&str]) -> String {
-    let output = stand.txn(arguments).output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap()
 }
 
 fn compare_latencies(stand: &Stand) {

@@ -37,9 +37,10 @@ def licence(crate: dict[str, Any]) -> str:
         files = [path for path in files if "MIT" in path.name.upper()] or files
     texts = [path.read_text(encoding="utf-8").strip() for path in files]
     texts = [APACHE if "TERMS AND CONDITIONS FOR USE" in text else text for text in texts]
-    if not texts and not crate["authors"]:
+    if not texts and not crate["authors"] and not crate["repository"]:
         sys.exit(f"{crate['name']} names no copyright holder: look it up")
-    return "\n\n".join(texts) or f"By {', '.join(crate['authors'])}. Licence: {crate['license']}."
+    holders = ", ".join(crate["authors"]) or f"the authors of {crate['repository']}"
+    return "\n\n".join(texts) or f"By {holders}. Licence: {crate['license']}."
 
 
 def main() -> None:

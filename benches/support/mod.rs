@@ -79,6 +79,13 @@ impl Stand {
         command
     }
 
+    /// Gives its output.
+    pub fn run(&self, arguments: &[&str]) -> String {
+        let output = self.txn(arguments).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     /// So many transactions, each of which calls all of `services`.
     pub fn commits(&self, services: &[&str], protocol: Protocol) -> impl FnMut(u64) + use<> {
         let (node, connection) = (self.node.clone(), self.connect());

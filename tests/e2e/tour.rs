@@ -1,6 +1,8 @@
 //! The tours: every `console` block is run, and must print what it shows.
 
+use crate::cluster::etcd::Etcd;
 use crate::harness::Sandbox;
+use crate::peers::Host;
 
 /// Where the tours say that they are.
 const DIRECTORY: &str = "/tmp/tour";
@@ -70,4 +72,18 @@ fn the_tour_of_two_machines_prints_what_it_shows() {
     let places =
         [("web:7420", address), ("0.0.0.0:7420", address), ("/srv/site", site.to_str().unwrap())];
     follow(include_str!("../../docs/peers.md"), &ssh, &places);
+}
+
+#[test]
+fn the_set_up_of_a_cluster_prints_what_it_shows() {
+    let (etcd, hosts) = (Etcd::new(1), [(); 3].map(|()| Host::new()));
+    let [a, b, c] = hosts.each_ref().map(|host| host.path("state").display().to_string());
+    let prelude = format!(
+        "export TXN_HOME='{a}'; b='{b}' c='{c}'; ssh() {{ TXN_HOME=${{!1}} \"${{@:2}}\"; }}"
+    );
+    let (urls, srv) = (etcd.urls(), hosts[0].path("volume").display().to_string());
+    let addresses =
+        ["a:7420", "b:7420", "c:7420"].into_iter().zip(hosts.iter().map(|it| &*it.address));
+    let places = Vec::from_iter(addresses.chain([("e1,e2,e3", &*urls), ("/srv", &srv)]));
+    follow(include_str!("../../docs/cluster.md"), &prelude, &places);
 }

@@ -184,6 +184,8 @@ def tell(kind):
         if done.returncode == 0:
             updates[kind] += not reads
             history.append(("read" if reads else "write", done.stdout.split()))
+        elif done.returncode != 75:
+            note(f"on {caller.name}, with {island} cut off: {done.stderr.strip()}")
         time.sleep(0.05)
 
 

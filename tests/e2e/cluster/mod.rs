@@ -1,6 +1,6 @@
 //! Nodes that share an etcd, and what outlives a machine.
 
-mod etcd;
+pub mod etcd;
 mod fleet;
 mod membership;
 mod nonblocking;
