@@ -161,6 +161,10 @@ impl Home {
 
 /// Plans in this process's own namespace.
 pub fn plan(parent: Option<Tid>, directories: &[PathBuf], node: &Node) -> Result<Plan> {
+    if directories.iter().any(|it| it.to_string_lossy().contains(":/") && !it.exists()) {
+        let problem = "`begin` cannot cover a volume on peers: start the shell under `txn run -v`";
+        return Err(libtx::Failure::mistake(problem).into());
+    }
     match parent {
         Some(parent) => Plan::over_parent(parent, directories, node.home(), &mounts::own()?),
         None => Plan::new(directories, node.home(), &mounts::own()?),

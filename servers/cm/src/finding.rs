@@ -5,8 +5,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
-use libtx::Failure;
 use libtx::routing::{self, Instance, Key};
+use libtx::{Failure, FailureKind};
 
 use crate::Manager;
 use crate::message::Ask;
@@ -67,7 +67,11 @@ impl Manager {
             match finding {
                 Ok(Ok(Some(instance))) => return Ok(instance),
                 Ok(Ok(None)) => {}
-                Ok(Err(failure)) => absence = Failure::fault(format!("{absence}\n{failure}")),
+                // A link that was lost under the search may be back for the next.
+                Ok(Err(failure)) if failure.kind == FailureKind::Conflict => {
+                    absence = Failure::conflict(format!("{absence}\n{failure}"))
+                }
+                Ok(Err(failure)) => absence.message += &format!("\n{failure}"),
                 Err(RecvTimeoutError::Timeout) => continue,
                 Err(RecvTimeoutError::Disconnected) => return Err(absence),
             }

@@ -82,7 +82,9 @@ impl Server {
             if !is_aligned && newest.as_ref().is_none_or(|newest| poll.regroups(newest)) {
                 match self.align(copy, true) {
                     Ok(said) => remarks.extend(said),
-                    Err(error) if newest.is_some() => remarks.push(error.to_string()),
+                    Err(error) if newest.is_some() => {
+                        remarks.push(format!("{error}\ngoing on with the present replicas"))
+                    }
                     Err(error) => return Err(error),
                 }
                 is_aligned = true;

@@ -64,7 +64,13 @@ impl Server {
         while let Some(writer) = writer
             && !files::volumes(&self.connection, writer)?.is_empty()
         {
-            if start.elapsed() > APPLY_PATIENCE {
+            let is_own = |it: &tm::Summary| it.tid == writer && it.state == tm::State::Running;
+            if tm::list(&self.connection)?.iter().any(is_own) {
+                return Err(Failure::mistake(
+                    "the transaction has this volume twice: name it once",
+                )
+                .into());
+            } else if start.elapsed() > APPLY_PATIENCE {
                 let problem =
                     format!("the commit of transaction {writer} is unfinished: run `txn recover`");
                 return Err(Failure::conflict(problem).into());
@@ -73,6 +79,24 @@ impl Server {
         }
         let seat = self.seat_of(directory)?;
         Ok(Claim { seat, edition: standing.filter(|it| it.seat == seat).map(|it| it.edition) })
+    }
+
+    /// For a directory that is to become a replica.
+    pub fn check_apart(&self, directory: &Path) -> Result<()> {
+        for (other, peek) in self.standings.peek_all()? {
+            let other = Path::new(&other);
+            let is_replica = |it: Standing| self.seat_of(other).is_ok_and(|seat| seat == it.seat);
+            if (other.starts_with(directory) || directory.starts_with(other))
+                && peek.committed.is_some_and(is_replica)
+            {
+                let (directory, other) = (show_path(directory), show_path(other));
+                let problem = format!(
+                    "{directory} overlaps the replica {other}: name that, or a directory apart from it"
+                );
+                return Err(Failure::mistake(problem).into());
+            }
+        }
+        Ok(())
     }
 
     pub fn manifest_of(&self, directory: &Path) -> Map<OsString, Entry> {
@@ -138,9 +162,23 @@ impl Holding {
         }
     }
 
+    /// Looks at the real directory, which is much quicker than its view, for the first thing that is not as it was left.
+    pub fn find_damage(&self) -> Option<Failure> {
+        self.claim.edition.as_ref()?;
+        let differs =
+            |path: &Path, entry: &Entry| match self.tree.directory.join(path).symlink_metadata() {
+                Ok(found) => !entry.stamp.matches(&Stamp::of(&found)),
+                Err(error) => error.kind() != std::io::ErrorKind::PermissionDenied,
+            };
+        self.manifest
+            .under(Path::new(""), differs)
+            .first()
+            .map(|(path, _)| self.edited(path).into())
+    }
+
     pub fn edited(&self, path: &Path) -> Error {
         Failure::mistake(format!(
-            "{} was changed outside the replicated volume: move {} away, and put an empty directory there",
+            "{} was changed outside the replicated volume: if a majority of the replicas is sound, move {} away, and put an empty directory there",
             self.tree.show(path),
             show_path(&self.tree.directory)
         ))

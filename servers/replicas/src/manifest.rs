@@ -1,6 +1,8 @@
 //! What a replica or a copy holds, and in which version each thing last changed, with no I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::FileType;
@@ -26,6 +28,11 @@ pub struct Stamp {
 }
 
 impl Stamp {
+    pub fn of(found: &Metadata) -> Self {
+        let size = if found.is_file() { found.size() } else { 0 };
+        Self { mode: found.mode(), size, mtime: (found.mtime(), found.mtime_nsec() as u32) }
+    }
+
     pub fn kind(&self) -> FileType {
         FileType::from_raw_mode(self.mode)
     }

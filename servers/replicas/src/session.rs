@@ -45,10 +45,11 @@ impl Session {
         Ok(Self { peer, claim, line, transaction })
     }
 
-    /// For one that has been sent all that it is to store.
-    pub fn commit(mut self) -> Result<()> {
-        self.line.receive::<()>().map_err(|error| said_by(&self.peer, error))?;
-        self.transaction.commit_or_fail()
+    /// For one that has been sent all that it is to store. Gives any damage that it has found in its other files.
+    pub fn commit(mut self) -> Result<Option<Failure>> {
+        let damage: Option<Failure> =
+            self.line.receive().map_err(|error| said_by(&self.peer, error))?;
+        self.transaction.commit_or_fail().map(|()| damage.map(|it| it.on(&self.peer)))
     }
 }
 
@@ -79,13 +80,19 @@ impl Server {
         let done = self.do_tasks(&transaction, directory, line);
         drop(pushed);
         match done {
-            Ok(()) => transaction.commit_or_fail().map(|()| line.send(&())),
+            Ok(damage) => transaction.commit_or_fail().map(|()| line.send(&damage)),
             Err(error) => Err(transaction.abort().map_or(error, Into::into)),
         }
     }
 
-    fn do_tasks(&self, transaction: &Transaction, directory: &Path, line: &mut Line) -> Result<()> {
+    fn do_tasks(
+        &self,
+        transaction: &Transaction,
+        directory: &Path,
+        line: &mut Line,
+    ) -> Result<Option<Failure>> {
         let claim = self.claim(directory, line.receive()?)?;
+        claim.edition.is_none().then(|| self.check_apart(directory)).transpose()?;
         line.send(&claim);
         let (mut task, root) = (line.receive()?, Path::new(""));
         let mut holding = self.hold(transaction, directory, claim)?;
@@ -102,13 +109,14 @@ impl Server {
                 {
                     let directory = show_path(directory);
                     let problem = format!(
-                        "{directory} has files that did not come from the volume: empty it"
+                        "{directory} has files, and is no replica that this node knows of: empty it, and it is filled"
                     );
                     return Err(Failure::mistake(problem).into());
                 }
                 Task::Store(edition) => {
+                    let damage = holding.find_damage();
                     holding.receive(line, &Touched::default())?;
-                    return self.save(&mut holding, edition, transaction.tid());
+                    return self.save(&mut holding, edition, transaction.tid()).map(|()| damage);
                 }
             }
             task = line.receive()?;

@@ -104,9 +104,8 @@ impl Tree {
         }
         Ok(found?.map(|found| {
             let mode = self.modes.get(path).copied().unwrap_or(found.mode());
-            let size = if found.is_file() { found.size() } else { 0 };
             let inode = (found.nlink() > 1 && !found.is_dir()).then(|| found.ino());
-            (Stamp { mode, size, mtime: (found.mtime(), found.mtime_nsec() as u32) }, inode)
+            (Stamp { mode, ..Stamp::of(&found) }, inode)
         }))
     }
 

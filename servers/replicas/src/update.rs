@@ -18,6 +18,15 @@ use crate::session::{Session, Task, said_by};
 /// For each replica, its session or why it has none.
 struct Round(Vec<Result<Session, Failure>>);
 
+#[derive(Default)]
+struct Stored {
+    count: usize,
+    /// Why the rest that were wanted or lost have not.
+    failures: Vec<Failure>,
+    /// In those that have.
+    damage: Vec<Failure>,
+}
+
 impl Round {
     fn poll(&self) -> Poll {
         Poll(
@@ -32,19 +41,18 @@ impl Round {
         self.0.iter_mut().flatten()
     }
 
-    /// Gives those that are `wanted` all that they lack of `edition`, and frees the others at once. Returns how many
-    /// have it, and why the rest that were wanted or lost have not.
+    /// Gives those that are `wanted` all that they lack of `edition`, and frees the others at once.
     fn store(
         self,
         holding: &mut Holding,
         edition: &Edition,
         wanted: impl Fn(&Session) -> bool,
-    ) -> Result<(usize, Vec<Failure>)> {
-        let (mut sessions, mut failures) = (Vec::new(), Vec::new());
+    ) -> Result<Stored> {
+        let (mut sessions, mut stored) = (Vec::new(), Stored::default());
         for replica in self.0 {
             match replica {
                 Ok(session) => sessions.extend(wanted(&session).then_some(session)),
-                Err(failure) => failures.push(failure),
+                Err(failure) => stored.failures.push(failure),
             }
         }
         sessions.iter_mut().for_each(|it| it.line.send(&Task::Store(edition.clone())));
@@ -52,9 +60,16 @@ impl Round {
         holding.send(&mut Vec::from_iter(
             sessions.iter_mut().map(|it| (it.claim.version(), &mut it.line)),
         ))?;
-        let (asked, lost) = (sessions.len(), failures.len());
-        failures.extend(sessions.into_iter().filter_map(|it| it.commit().err()).map(Into::into));
-        Ok((asked + lost - failures.len(), failures))
+        for session in sessions {
+            match session.commit() {
+                Ok(damage) => {
+                    stored.count += 1;
+                    stored.damage.extend(damage);
+                }
+                Err(error) => stored.failures.push(error.into()),
+            }
+        }
+        Ok(stored)
     }
 }
 
@@ -111,7 +126,7 @@ impl Server {
         let mut holding = self.hold_copy(copy, &viewer, &newest)?;
         let edition = Edition { version: newest.version + 1, ..newest };
         holding.record(&touched, edition.version)?;
-        let (stored, failures) =
+        let Stored { count: stored, failures, damage } =
             round.store(&mut holding, &edition, |it| edition.counts(&it.claim))?;
         let (peers, needed) = (peers_of(&copy.replicas), edition.majority());
         if stored < needed {
@@ -128,8 +143,16 @@ impl Server {
         if !failures.is_empty() {
             self.owe(copy, edition.version)?;
         }
+        let unnamed = (copy.replicas.len() < edition.members.len()).then(|| {
+            format!("the volume has more replicas than those on {peers}, which stay behind until they are named")
+        });
         self.save(&mut holding, edition, tid)?;
-        Ok(failures.iter().map(remark).collect())
+        Ok(failures
+            .iter()
+            .map(remark)
+            .chain(damage.iter().map(Failure::to_string))
+            .chain(unnamed)
+            .collect())
     }
 
     /// In a transaction of its own, has members catch up. For a user, it also founds the volume or changes its members.
@@ -160,7 +183,7 @@ impl Server {
             let needs_all = is_new || regroups;
             let lags =
                 |it: &Session| edition.counts(&it.claim) && it.claim.version() < edition.version;
-            let (stored, failures) =
+            let Stored { count: stored, failures, .. } =
                 round.store(&mut holding, &edition, |it| needs_all || lags(it))?;
             if !failures.is_empty() && (needs_all || stored == 0) {
                 return Err(

@@ -94,15 +94,10 @@ fn a_standby_that_has_fallen_behind_does_not_take_over_until_it_is_told_to_go_al
     await_log(b, "goes on without a standby", 1);
     b.kill_everything();
     c.txn(&["start"]).ok();
-    let copies = || etcd.ask(&["get", "--prefix", "--keys-only", "/txn/guardians/bank.all/copies"]);
+    await_log(c, "is behind its primary", 1);
     let key_of = |name: &str| {
         peers_of(a).into_iter().find(|it| it["name"] == name).unwrap()["key"].to_string()
     };
-    let key = key_of("c");
-    wait_until("only its lease holds", || {
-        copies().matches("copies").count() == 1
-            && etcd.ask(&["get", "--prefix", "/txn/guardians/bank.all/copies"]).contains(&key)
-    });
     let look_on = |node: &str| {
         let stub = libtx::interface::Stub::new(&format!("bank.all@{node}"));
         let scope = libtx::Scope::new("look").on(&a.node()).retries(5);

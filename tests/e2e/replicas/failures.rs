@@ -170,3 +170,17 @@ fn a_transaction_that_has_been_overtaken_does_not_hold_up_its_nodes_others() {
     assert_eq!(one.does("cat n"), "1\n");
     job.wait().fails(75, &["another node has changed n"]);
 }
+
+#[test]
+fn an_update_tells_of_a_replica_that_has_lost_other_files_or_is_not_named() {
+    let hosts @ [a, b, c] = &three();
+    let mut client = Client::of(hosts);
+    client.does("touch old");
+    await_all(hosts, "ls", "old\n");
+    c.sh("rm old");
+    wait_until("it is told", || {
+        client.attempt("echo >>new").exits(0).stderr.contains("old was changed outside")
+    });
+    client.name(&[("a", a), ("b", b)]);
+    assert!(client.attempt("rm new").exits(0).stderr.contains("more replicas than those on a,b"));
+}

@@ -37,7 +37,7 @@ fn a_new_replica_takes_the_place_of_a_lost_one_which_then_has_no_vote() {
     let d = Host::of(&client, "d");
     client.name(&[("a", a), ("b", b), ("d", &d)]);
     d.sh("touch precious");
-    assert!(client.attempt("true").exits(0).stderr.contains("did not come from the volume"));
+    assert!(client.attempt("true").exits(0).stderr.contains("no replica that this node knows of"));
     d.sh("rm precious");
     assert!(client.attempt("echo 2 >n").exits(0).stderr.contains("now those on a,b,d"));
     await_all([&d], "cat n", "2\n");
@@ -72,6 +72,14 @@ fn children_share_the_volume_and_what_would_bypass_the_replicas_is_refused() {
     client.run(&[], &format!("txn run -v {} -- true", client.volume)).fails(125, &["top-level"]);
     client.txn(&["begin", "work", "-v", &client.volume]).fails(1, &["peer"]);
     client.txn(&["mount", "a,b:/srv", "."]).fails(1, &["cannot be mounted"]);
+    client.does("mkdir inner");
+    await_all(hosts, "ls -d inner", "inner\n");
+    let [inner, twice] = [("/volume/inner", "/window"), ("/volume/.", "/again")]
+        .map(|(place, point)| client.volume.replace("/volume", place).replace("/window", point));
+    client.run(&["-v", &inner], "true").fails(125, &["overlaps the replica"]);
+    client.sh("mkdir $SCRATCH/again");
+    client.start_in(&["-v", &twice], "touch one ../again/two").wait().fails(125, &["name it once"]);
+    client.start_txsh(&format!("begin -v {}", client.volume)).wait().fails(125, &["txn run"]);
     client.name(&[("a", a), ("b", a)]);
     client.attempt("true").fails(125, &["share one directory"]);
 }

@@ -27,6 +27,7 @@ struct Warden<'a> {
     shippers: Vec<JoinHandle<()>>,
     /// When to try next, and the pause after that.
     recruiting: (Instant, Duration),
+    is_stranded: bool,
 }
 
 impl Core {
@@ -37,7 +38,8 @@ impl Core {
             return;
         };
         let recruiting = (Instant::now(), RECRUITING_PAUSES.start);
-        let mut warden = Warden { core: self, pair, copy, shippers: Vec::new(), recruiting };
+        let mut warden =
+            Warden { core: self, pair, copy, shippers: Vec::new(), recruiting, is_stranded: false };
         let mut has_complained = false;
         loop {
             let done = warden.make_round();
@@ -77,6 +79,12 @@ impl Warden<'_> {
             Duty::Found => _ = self.swap(&attendance, None)?,
             Duty::StandBy => {
                 pair.inbox.lock().lineage = lineage;
+                let is_stranded = attendance
+                    .roles
+                    .is_some_and(|it| !attendance.present.contains_key(&it.primary));
+                if !std::mem::replace(&mut self.is_stranded, is_stranded) && is_stranded {
+                    self.say("is behind its primary, which is down: start that, or set role = \"alone\" here and lose what this lacks");
+                }
                 let stable = core.stable.lock();
                 let has_leftovers = !stable.prepared.is_empty()
                     && stable.identity.and_then(|it| it.lineage) == lineage;

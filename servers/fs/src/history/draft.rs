@@ -211,7 +211,7 @@ impl<'a> Drafter<'a> {
             bytes: bytes.fold(0, u64::saturating_add),
             history_bytes: 0,
             undoes: intent.undoes,
-            obstacle: (!intent.undoable).then(|| "it was committed with --no-undo".into()),
+            obstacle: (!intent.undoable).then(|| "it was committed with --no-undo, or with a database or replicas, which imply that".into()),
         }
     }
 
