@@ -199,6 +199,19 @@ impl Guardian {
         self.0.connection.close();
     }
 
+    /// For a server of the node's own, whose objects have format 1. One that changes that says so in this map.
+    #[doc(hidden)]
+    pub fn check_format(&self) -> Result<()> {
+        match self.map::<(), u32>("format").peek(&())?.committed {
+            None | Some(1) => Ok(()),
+            Some(format) => Err(crate::Failure::fault(format!(
+                "what {} has stored has format {format}, and this txn reads 1: upgrade txn",
+                self.0.options.name
+            ))
+            .into()),
+        }
+    }
+
     /// Whether the node is to stay up for its sake.
     #[doc(hidden)]
     pub fn hold_node(&self, holds: bool) -> Result<()> {

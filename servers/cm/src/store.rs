@@ -176,7 +176,7 @@ mod tests {
             &cluster[..],
             b"\x01\x01p",
             &[7; 32],
-            &[0; 6],
+            &[0; 7],
         ]
         .concat();
         assert_eq!((&stored[..4], &stored[8..]), (&[1, 0, 0, 0][..], &fields[..]));

@@ -56,6 +56,7 @@ pub fn run(connection: &Connection, home: &std::path::Path) -> Result<()> {
         .map_err(Error::io("cannot write to TXN_HOME"))?;
     let node = Node::at(home)?.never_started();
     let guardian = Guardian::options(NAME).on(&node).open()?;
+    guardian.check_format()?;
     let (books, connection, (desk, stirred)) =
         (guardian.map("books"), connection.clone(), Default::default());
     let server = Server(Arc::new(Office {

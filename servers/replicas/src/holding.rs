@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use std::{fs, thread};
 
 use libtx::services::{fs as files, tm};
-use libtx::text::{show, show_path};
+use libtx::text::show_path;
 use libtx::{Error, Failure, Map, Result, Tid, Transaction};
 use serde::{Deserialize, Serialize};
 
@@ -100,8 +100,7 @@ impl Server {
     }
 
     pub fn manifest_of(&self, directory: &Path) -> Map<OsString, Entry> {
-        let name = show(directory.as_os_str().as_encoded_bytes());
-        self.guardian.map(&format!("{name} {:x}", digest_of(&directory.as_os_str())))
+        self.guardian.map(&format!("paths {:016x}", digest_of(&directory.as_os_str())))
     }
 
     /// Opens a directory that has been [claimed](Self::claim), with the files that `viewer` has.
@@ -183,5 +182,30 @@ impl Holding {
             show_path(&self.tree.directory)
         ))
         .into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use libtx::wire::encode;
+
+    use super::*;
+
+    #[test]
+    fn the_stored_forms_are_fixed() {
+        let edition = Edition { volume: 2, version: 3, members: vec![1] };
+        assert_eq!(
+            encode(&Standing { seat: 1, edition, writer: Tid::new(4, 5) }),
+            [1, 2, 3, 1, 1, 4, 5]
+        );
+        let stamp = Stamp { mode: 4, size: 5, mtime: (3, 7) };
+        assert_eq!(
+            encode(&Entry { version: 1, thinned: 2, links: Some(3), stamp }),
+            [1, 2, 1, 3, 4, 5, 6, 7]
+        );
+        assert_eq!(
+            digest_of(b"abc").to_le_bytes(),
+            [0xba, 0x78, 0x16, 0xbf, 0x8f, 0x01, 0xcf, 0xea]
+        );
     }
 }

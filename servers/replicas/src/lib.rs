@@ -79,6 +79,7 @@ pub fn run(connection: &Connection, home: &Path) -> Result<()> {
     }
     let node = Node::at(home)?.never_started();
     let guardian = Guardian::options(NAME).on(&node).lock_wait(LOCK_WAIT).open()?;
+    guardian.check_format()?;
     let (is_stirred, stirred, turns, questions) = Default::default();
     let server = Server(Arc::new(Office {
         node_id: libtx::despite_crashes(|| guardian.scope(NAME).run(|it| Ok(it.tid().node())))?,

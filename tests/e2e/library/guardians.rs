@@ -225,3 +225,12 @@ fn a_value_that_could_not_be_read_back_is_not_stored() {
     assert!(guardian.map::<u8, [u8; 9]>("sparse").remove(&1).is_err());
     assert_eq!(map.get(&1).unwrap(), Some(Sparse { note: Some(7) }));
 }
+
+#[test]
+fn objects_of_a_newer_format_are_refused() {
+    let sandbox = Sandbox::new();
+    let guardian = open(&sandbox, options("store"));
+    guardian.check_format().unwrap();
+    guardian.map::<(), u32>("format").insert(&(), &2).unwrap();
+    assert!(guardian.check_format().unwrap_err().to_string().contains("format 2"));
+}

@@ -1,14 +1,6 @@
 //! A cluster: nodes that find each other in one etcd, and leave their disputes to it.
 //!
-//! Below its prefix, etcd has these keys. Those of the roster and of guardians have JSON values.
-//!
-//!     roster/founding                        the format's version, and the cluster's id
-//!     roster/members/NAME                    a member's key, address and labels
-//!     roster/present/KEY                     its services and load, under a lease
-//!     ballots/CLUSTER/NODE/floor             see `decisions`
-//!     ballots/CLUSTER/NODE/decisions/BALLOT
-//!     guardians/NAME/roles                   which copy is the primary, and which is abreast of it
-//!     guardians/NAME/copies/ID               the node on which a copy runs, under a lease
+//! `docs/communication.md` lists its keys there. Those of the roster and of guardians have JSON values.
 
 mod admission;
 mod ballots;
