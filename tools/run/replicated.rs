@@ -21,7 +21,7 @@ pub struct Replicated {
 
 impl Replicated {
     pub fn peers(&self) -> String {
-        Vec::from_iter(self.replicas.iter().map(|replica| &*replica.peer)).join(",")
+        replicas::peers_of(&self.replicas)
     }
 
     /// Brings the copy up to date, and gives its path.

@@ -36,6 +36,11 @@ pub fn client() -> ReplicasClient {
     ReplicasClient::new(NAME)
 }
 
+/// What people know a volume by.
+pub fn peers_of(replicas: &[Remote]) -> String {
+    Vec::from_iter(replicas.iter().map(|replica| &*replica.peer)).join(",")
+}
+
 /// It holds the copies, and exists once the server has run. Whoever uses a copy has a shared `flock` on it.
 pub fn copies(home: &Path) -> PathBuf {
     home.join("copies")

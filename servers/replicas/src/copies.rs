@@ -10,13 +10,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use libtx::services::fs::{self as files, Remote, Wait};
-use libtx::services::{replicas, tm};
+use libtx::services::replicas::{self, peers_of};
+use libtx::services::tm;
 use libtx::text::show_path;
 use libtx::{Error, Failure, Result, Tid, durable};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::holding::Access;
-use crate::poll::peers_of;
 use crate::quorum::Edition;
 use crate::record::Touched;
 use crate::session::{Session, Task, said_by};

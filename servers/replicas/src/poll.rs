@@ -9,7 +9,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use libtx::services::fs::Remote;
-use libtx::services::replicas::NAME;
+use libtx::services::replicas::{NAME, peers_of};
 use libtx::text::show_path;
 use libtx::{Error, Failure, FailureKind, Result};
 
@@ -102,10 +102,6 @@ impl Poll {
         }
         Err(failure)
     }
-}
-
-pub fn peers_of(replicas: &[Remote]) -> String {
-    Vec::from_iter(replicas.iter().map(|replica| &*replica.peer)).join(",")
 }
 
 impl Server {

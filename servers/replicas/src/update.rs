@@ -5,12 +5,13 @@
 use std::collections::BTreeMap;
 
 use libtx::services::fs;
+use libtx::services::replicas::peers_of;
 use libtx::{Failure, Result, Tid, Transaction, pause};
 
 use crate::Server;
 use crate::copies::Copy;
 use crate::holding::{Access, Holding};
-use crate::poll::{Poll, peers_of};
+use crate::poll::Poll;
 use crate::quorum::Edition;
 use crate::record::Touched;
 use crate::session::{Session, Task, said_by};
