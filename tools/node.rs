@@ -3,6 +3,7 @@
 use std::ffi::CString;
 use std::path::Path;
 
+use libtx::services::BROKER;
 use libtx::services::{cm, compensator, fs, lm, postgres, replicas, scheduler, taskmaster, tm};
 use libtx::wire::ToBroker;
 use libtx::{Connection, Error, Failure, Node, Result, mounts, text};
@@ -13,7 +14,6 @@ use txn_taskmaster::volumes::Plan;
 use crate::support::process;
 use crate::{configuration, make};
 
-pub const BROKER: &str = "broker";
 pub const SERVERS: [&str; 4] = [lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
 
 /// Whether a node with this home has state for a server.

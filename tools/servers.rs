@@ -3,12 +3,13 @@
 use std::time::{Duration, Instant};
 use std::{iter, thread};
 
+use libtx::services::BROKER;
 use libtx::text::show_path;
 use libtx::{Process, Result};
 use serde_json::{Value, json};
 
 use crate::configuration::{self, Server};
-use crate::node::{BROKER, SERVERS};
+use crate::node::SERVERS;
 use crate::support;
 use crate::support::output::{self, Format};
 

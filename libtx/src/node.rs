@@ -284,7 +284,11 @@ impl Node {
         }
         let home = fs::canonicalize(&self.home).map_err(self.cannot("open"))?;
         let mut command = Command::new(program);
-        command.arg0("txn").args(["node", "broker"]).current_dir("/").env("TXN_HOME", home);
+        command
+            .arg0("txn")
+            .args(["node", crate::services::BROKER])
+            .current_dir("/")
+            .env("TXN_HOME", home);
         command
             .env_remove(Self::SERVER_VARIABLE)
             .stdin(Stdio::null())

@@ -253,7 +253,7 @@ impl Drop for Transaction {
 }
 
 fn node_died() -> Failure {
-    Failure::fault("the node stopped or died before the transaction could commit: run it again")
+    tm::loss_of(crate::services::BROKER)
 }
 
 /// Unlike `Instant`, this counts the time for which the machine was suspended.

@@ -244,7 +244,7 @@ pub enum Answer {
 
 /// Whether a service may be called so. Names reach terminals and file names, so they are kept plain.
 pub fn is_service_name(name: &str) -> bool {
-    name != "broker"
+    name != crate::services::BROKER
         && name.len() <= MAX_NAME_BYTES
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))

@@ -1,4 +1,4 @@
-//! The process that sees one recipe through. If its transaction meets a conflict or loses its machine, this begins
+//! The process that sees one recipe through. If its transaction meets a conflict, or loses its peer or its node, this begins
 //! another, and runs the lines again that make believes to be done.
 
 use std::fs::File;
@@ -6,9 +6,9 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use libtx::services::scheduler;
+use libtx::services::{BROKER, scheduler, tm};
 use libtx::text::hide_passwords;
-use libtx::{Error, Failure, Result, socket};
+use libtx::{Error, Failure, Result, mounts, socket};
 use nix::poll::{PollFlags, PollTimeout};
 use nix::unistd::{dup2_stdin, dup2_stdout};
 use rustix::net::{SocketFlags, accept_with};
@@ -26,6 +26,8 @@ use crate::support::{exit, process};
 /// make comes back to a recipe sooner than this, unless it is waiting for something.
 const IDLE_MILLISECONDS: u16 = 1000;
 const MAX_CONFLICTS: u32 = 20;
+/// More may mean that the recipe is what kills them.
+const MAX_CRASHES: u32 = 3;
 const BACK_OFF: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_secs(1);
 
 /// All but the first come from the shim, at the recipe's end.
@@ -47,6 +49,7 @@ struct Recipe {
     /// How many of those are never run again, since a make in them may have committed, and they have done no more.
     spent: usize,
     conflicts: u32,
+    crashes: u32,
     /// Why it cannot commit.
     failure: Option<Failure>,
 }
@@ -54,9 +57,9 @@ struct Recipe {
 /// `make` is a pidfd. Whenever this process ends, a transaction that it has not committed aborts.
 pub(super) fn run(settings: Settings, listener: OwnedFd, make: OwnedFd) -> u8 {
     process::survive_broken_pipes();
-    let (label, site, done, spent, conflicts, failure) = Default::default();
-    let served =
-        Recipe { settings, label, site, done, spent, conflicts, failure }.serve(&listener, &make);
+    let (label, site, done, spent, conflicts, crashes, failure) = Default::default();
+    let served = Recipe { settings, label, site, done, spent, conflicts, crashes, failure }
+        .serve(&listener, &make);
     served.map_or_else(|error| exit::report(&error, exit::RUN_FAILED), |()| 0)
 }
 
@@ -187,13 +190,17 @@ impl Recipe {
                     libtx::back_off(BACK_OFF.start, BACK_OFF.end, self.conflicts);
                     self.conflicts += 1;
                 }
-                Setback::Failed(error)
-                    if scheduler::has_died(&error) && self.conflicts < MAX_CONFLICTS =>
-                {
-                    say(&format!("running this again, since the scheduler died: {}", self.label));
-                    self.conflicts += 1;
+                Setback::Failed(error) => {
+                    let can_go_on = |dead: &&str| self.crashes < MAX_CRASHES && can_outlive(dead);
+                    let dead = match tm::casualty(&error).filter(can_go_on) {
+                        None => return Err(explain::explain(error)),
+                        Some(BROKER) => "the node",
+                        Some(server) => server,
+                    };
+                    say(&format!("running this again, since {dead} died: {}", self.label));
+                    libtx::back_off(BACK_OFF.start, BACK_OFF.end, self.crashes);
+                    self.crashes += 1;
                 }
-                Setback::Failed(error) => return Err(explain::explain(error)),
                 Setback::Lost(peer, why) => {
                     say(&format!(
                         "{why}\nrunning this again, elsewhere than on {peer}: {}",
@@ -224,6 +231,11 @@ impl Recipe {
         }
         Ok(())
     }
+}
+
+/// A transaction around the recipe is lost with any process but the scheduler, which takes no part in it.
+fn can_outlive(process: &str) -> bool {
+    process == scheduler::NAME || mounts::enclosing_transactions().is_ok_and(|all| all.is_empty())
 }
 
 fn without_shell(line: &Inheritance) -> &[std::ffi::OsString] {

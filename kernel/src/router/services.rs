@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::mem;
 
+use libtx::services::BROKER;
 use libtx::services::tm;
 use libtx::wire::{self, Report};
 use libtx::{Class, Endpoint, Failure, Process, Refusal};
@@ -10,8 +11,6 @@ use libtx::{Class, Endpoint, Failure, Process, Refusal};
 use super::requests::{Call, Queued};
 use super::{Action, Offence, Router, shorten};
 use crate::load::Load;
-
-const BROKER: &str = "broker";
 
 /// How often in a row a server may die before it is ready, without saying why.
 pub const MAX_FAILED_STARTS: u32 = 5;

@@ -6,7 +6,7 @@ use std::mem;
 
 use libtx::services::tm;
 use libtx::wire::{self, Answer, Event, Notice, Order, Report};
-use libtx::{Class, Endpoint, Failure, Refusal, Tid, Vote};
+use libtx::{Class, Endpoint, Refusal, Tid, Vote};
 
 use super::services::Service;
 use super::{Offence, Router};
@@ -247,9 +247,7 @@ impl<D> Router<D> {
     /// An owner that has asked for commit learns the true outcome from the next manager, and uses
     /// the failure given here only if that is an abort.
     pub(super) fn manager_gone(&mut self) {
-        let failure = Failure::fault(
-            "the transaction manager died before the transaction could commit: run it again",
-        );
+        let failure = tm::loss_of(tm::NAME);
         for (tid, transaction) in mem::take(&mut self.transactions) {
             self.tell(transaction.owner, Event::Aborted { tid, failure: failure.clone() });
         }

@@ -21,12 +21,26 @@ pub mod scheduler;
 pub mod taskmaster;
 pub mod tm;
 
+#[doc(hidden)]
+pub const BROKER: &str = "broker";
+
+const BUILT_IN: [&str; 10] = [
+    BROKER,
+    lm::NAME,
+    tm::NAME,
+    fs::NAME,
+    taskmaster::NAME,
+    cm::NAME,
+    compensator::NAME,
+    postgres::NAME,
+    replicas::NAME,
+    scheduler::NAME,
+];
+
 /// Whether `name` is that of the broker or of one of these.
 #[doc(hidden)]
 pub fn is_built_in(name: &str) -> bool {
-    let essential = ["broker", lm::NAME, tm::NAME, fs::NAME, taskmaster::NAME];
-    let occasional = [cm::NAME, compensator::NAME, postgres::NAME, replicas::NAME, scheduler::NAME];
-    essential.contains(&name) || occasional.contains(&name)
+    BUILT_IN.contains(&name)
 }
 
 /// Counts since a process started, by name.

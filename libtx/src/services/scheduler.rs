@@ -4,7 +4,7 @@ use std::{fs, thread};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Connection, Error, Refusal, Result, Tid};
+use crate::{Connection, Result, Tid};
 
 pub const NAME: &str = "scheduler";
 
@@ -48,12 +48,4 @@ pub fn occupy(connection: &Connection, tid: Tid) -> Result<()> {
 
 pub fn load(connection: &Connection, peer: &str) -> Result<Load> {
     connection.call(&format!("{NAME}@{peer}"), None, &Request::Load)
-}
-
-/// Whether `error` is this node's scheduler's death. Its successor needs nothing that it knew.
-pub fn has_died(error: &Error) -> bool {
-    match error {
-        Error::Failed(failure) => *failure == super::tm::loss_of(NAME),
-        other => matches!(other, Error::Refused(Refusal::ServerDied(name)) if name == NAME),
-    }
 }

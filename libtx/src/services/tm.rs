@@ -7,7 +7,9 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::Counters;
-use crate::{Connection, Failure, Outcome, Pending, Protocol, Result, Tid, Vote, bulk};
+use crate::{
+    Connection, Error, Failure, Outcome, Pending, Protocol, Refusal, Result, Tid, Vote, bulk,
+};
 
 #[doc(hidden)]
 pub const NAME: &str = "tm";
@@ -284,8 +286,25 @@ pub fn counters(connection: &Connection) -> Result<Counters> {
     connection.call(NAME, None, &Request::Counters)
 }
 
-/// Why a transaction aborts whose participant has died.
+/// Why a transaction aborts when this process of its node has died.
 #[doc(hidden)]
-pub fn loss_of(service: &str) -> Failure {
-    Failure::fault(format!("the {service} server died before the commit: run it again"))
+pub fn loss_of(process: &str) -> Failure {
+    let who = match process {
+        super::BROKER => "node stopped or".into(),
+        NAME => "transaction manager".into(),
+        super::lm::NAME => "log manager".into(),
+        server => format!("{server} server"),
+    };
+    Failure::fault(format!("the {who} died before the commit: run it again"))
+}
+
+/// Which of the node's own processes has caused `error` by its death. Nothing has committed then.
+#[doc(hidden)]
+pub fn casualty(error: &Error) -> Option<&'static str> {
+    super::BUILT_IN.into_iter().find(|name| match error {
+        Error::Disconnected => *name == super::BROKER,
+        Error::Refused(Refusal::ServerDied(dead)) => dead == name,
+        Error::Failed(failure) => *failure == loss_of(name),
+        _ => false,
+    })
 }

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use libtx::services::lm::{self, Durability, Record};
+use libtx::services::tm::loss_of;
 use libtx::{Connection, Error, Failure, Pending, Refusal, Result, Tid};
 
 const RETRY_DELAY: Duration = Duration::from_millis(2);
@@ -40,8 +41,7 @@ impl Sent {
                 Ok(()) => return Ok(Ok(())),
                 Err(Error::Refused(Refusal::ServerDied(_))) if record.is_some() => {
                     let logged = read(connection)?.iter().any(|record| record.tid == tid);
-                    let lost = "the log manager died before the commit was logged: run it again";
-                    return Ok(if logged { Ok(()) } else { Err(Failure::fault(lost)) });
+                    return Ok(if logged { Ok(()) } else { Err(loss_of(lm::NAME)) });
                 }
                 Err(error) if is_passing(&error) => thread::sleep(RETRY_DELAY),
                 Err(error @ (Error::Failed(_) | Error::Refused(_))) => {

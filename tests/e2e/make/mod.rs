@@ -230,10 +230,14 @@ fn a_recipe_that_cannot_commit_stops_the_build() {
     write(&sandbox, "Makefile", "second: first\n>touch $@\nfirst:\n>touch $@");
     sandbox.arm("fs-preparing");
     let mut job = sandbox.start(&["txn", "make"]);
-    let paused = sandbox.paused(&mut job, "fs-preparing");
-    process::kill(&[sandbox.pid_of("fs")]);
-    paused.release();
-    job.wait().fails(2, &["fs server died"]);
+    for is_last in [false, false, false, true] {
+        let (paused, server) = (sandbox.paused(&mut job, "fs-preparing"), sandbox.pid_of("fs"));
+        process::signal(server, Signal::SIGSTOP);
+        paused.release();
+        (!is_last).then(|| sandbox.arm("fs-preparing"));
+        process::kill(&[server]);
+    }
+    job.wait().fails(2, &["running this again, since fs died", "fs server died"]);
     assert_eq!(sandbox.sh("ls"), "Makefile\n");
     sandbox.sh("printf '#!/bin/sh\n' >$SCRATCH/make; chmod +x $SCRATCH/make");
     sandbox.start_sh("PATH=$SCRATCH:$PATH txn make").wait().fails(125, &["GNU make"]);

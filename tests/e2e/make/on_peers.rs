@@ -1,7 +1,7 @@
 //! `txn make --on`. A recipe can tell where it runs by the node that is its ancestor.
 
 use super::{assert_like_make, write, write_project};
-use crate::harness::{Sandbox, wait_until};
+use crate::harness::{Sandbox, process, wait_until};
 use crate::peers::Host;
 
 fn has_recipe(host: &Host) -> bool {
@@ -96,7 +96,7 @@ fn a_build_outlives_its_scheduler_and_a_peers() {
     let mut job = sandbox.start(&["txn", "make", "--on", "a"]);
     for (node, attempts) in [(&sandbox, "1\n"), (&*host, "2\n")] {
         wait_until("it runs", || sandbox.sh("cat $SCRATCH/runs | wc -l") == attempts);
-        crate::harness::process::kill(&[node.pid_of("scheduler")]);
+        process::kill(&[node.pid_of("scheduler")]);
     }
     wait_until("it runs here", || sandbox.sh("cat $SCRATCH/runs | wc -l") == "3\n");
     wait_until("it has ended", || {
@@ -105,6 +105,37 @@ fn a_build_outlives_its_scheduler_and_a_peers() {
     });
     job.wait().ok();
     assert_eq!(sandbox.sh("cat first last"), "1\n2\n");
+}
+
+#[test]
+fn a_build_outlives_its_schedulers_whole_node_but_not_txn_stop() {
+    let sandbox = Sandbox::new();
+    let recipe = "echo 1 >>$@; echo >>$$SCRATCH/runs; $(call hold,half); echo 2 >>$@";
+    write(&sandbox, "sub/Makefile", &format!("file:\n>{recipe}"));
+    write(&sandbox, "Makefile", &format!("file:\n>{recipe}\nrecursive:\n>$(MAKE) -C sub"));
+    let host = Host::of(&sandbox, "a");
+    let start = |target| {
+        sandbox.sh("rm -f file $SCRATCH/half.held; : >$SCRATCH/runs");
+        let mut job = sandbox.start(&["txn", "make", "--on", "a", target]);
+        sandbox.held(&mut job, "half");
+        job
+    };
+    for (target, made) in [("file", "file"), ("recursive", "sub/file")] {
+        let mut job = start(target);
+        process::kill(&sandbox.node().pids());
+        wait_until("it runs again", || sandbox.sh("wc -l <$SCRATCH/runs") != "1\n");
+        wait_until("it has ended", || {
+            sandbox.sh("rm -f $SCRATCH/half.held");
+            !job.is_running()
+        });
+        job.wait().fails(0, &["running this again, since the node died"]);
+        assert_eq!(sandbox.sh(&format!("cat {made}")), "1\n2\n");
+    }
+    assert!(host.json("stats")["committed"].as_u64() >= Some(2));
+    let job = start("file");
+    sandbox.txn(&["stop"]).ok();
+    job.wait().fails(2, &["`txn stop` was run"]);
+    host.assert_settles();
 }
 
 #[test]

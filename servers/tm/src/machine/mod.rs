@@ -11,7 +11,7 @@ mod transaction;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::SystemTime;
 
-use libtx::services::tm::{Ballot, Stamp, Summary, Superior, Terms};
+use libtx::services::tm::{self, Ballot, Stamp, Summary, Superior, Terms};
 use libtx::wire::{Notice, Order, Report};
 use libtx::{Endpoint, Failure, Outcome, Protocol, Tid, Vote};
 
@@ -237,7 +237,7 @@ impl Machine {
                 actions.push(Action::Reply(call, Reply::Outcome(Outcome::Aborted(None))));
             }
             Input::Prepare { call, tid, .. } if !self.transactions.contains_key(&tid) => {
-                let failure = Failure::fault("the transaction manager died: run it again");
+                let failure = tm::loss_of(tm::NAME);
                 actions.push(Action::Reply(call, Reply::Vote(Vote::Abort(failure))));
             }
             Input::Prepare { call, tid, from, superior } => {
