@@ -118,7 +118,7 @@ impl Recipe {
     }
 
     fn give_up(&mut self) {
-        self.site.take().into_iter().for_each(Site::abort);
+        self.site.take().and_then(Site::abort);
     }
 
     /// What make is waiting for may be waiting for this recipe, which cannot end until make is back.
@@ -140,7 +140,7 @@ impl Recipe {
         }
         // A make that it runs has to be here, to be part of the build.
         let mut step = Step { stays_here: mentions_make(&inheritance), inheritance, descriptors };
-        self.site.take_if(|site| !site.can_run(&step)).into_iter().for_each(Site::abort);
+        self.site.take_if(|site| !site.can_run(&step)).and_then(Site::abort);
         self.done.push((step.silenced()?, Ending::Exited(0)));
         let last = self.done.len() - 1;
         let ending = self.persist(last, watched, |site, settings| {
@@ -180,7 +180,10 @@ impl Recipe {
                 Ok(value) => return Ok(value),
                 Err(setback) => setback,
             };
-            self.give_up();
+            let setback = match self.site.take() {
+                Some(site) => site.fail(setback),
+                None => setback,
+            };
             match setback {
                 Setback::Failed(error) if error.is_conflict() && self.conflicts < MAX_CONFLICTS => {
                     say(&format!(
@@ -215,7 +218,9 @@ impl Recipe {
 
     fn catch_up(&mut self, count: usize, watched: [&OwnedFd; 2]) -> Result<(), Setback> {
         let steps = Vec::from_iter(self.done.iter().map(|(step, _)| step));
-        let site = self.site.insert(Site::open(&self.settings, &self.label, &steps)?);
+        let is_committing = count == steps.len();
+        let site =
+            self.site.insert(Site::open(&self.settings, &self.label, &steps, is_committing)?);
         // What a make outside has committed may be just what the recipe is in conflict with.
         self.settings.may_leave = site.top_level().filter(|_| self.conflicts == 0);
         for (step, ending) in &mut self.done[self.spent..count] {

@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use libtx::services::cm::{self, MAX_LINE_BYTES};
-use libtx::services::fs::{self, Attachment, Visit};
+use libtx::services::fs::{self, Attachment, Base, Visit};
 use libtx::services::{scheduler, tm};
 use libtx::{Error, Failure, Result, Tid, Transaction, mounts, wire};
 use nix::poll::{PollFlags, PollTimeout};
@@ -54,13 +54,14 @@ pub struct Site {
     is_top_level: bool,
     /// To the executor.
     line: OwnedFd,
+    peer: Option<String>,
     /// `None` once it has ended.
     place: Option<Place>,
 }
 
 enum Place {
     Here(Running),
-    There { transaction: Transaction, peer: String, volume: PathBuf },
+    There { transaction: Transaction, volume: PathBuf },
 }
 
 /// The one directory that `plan` covers.
@@ -111,8 +112,14 @@ impl Step {
 }
 
 impl Site {
-    /// On a peer, if all of `steps` can go there and one can be reached.
-    pub(super) fn open(settings: &Settings, label: &str, steps: &[&Step]) -> Result<Self, Setback> {
+    /// On a peer, if all of `steps` can go there and one can be reached. If it `holds_up_make`, it must not wait for a core:
+    /// those that have one need make to go on.
+    pub(super) fn open(
+        settings: &Settings,
+        label: &str,
+        steps: &[&Step],
+        holds_up_make: bool,
+    ) -> Result<Self, Setback> {
         let (node, mounts) = (settings.node()?, mounts::own()?);
         let (mut volumes, is_top_level) = (
             Vec::from_iter(settings.volumes.iter().map(PathBuf::from)),
@@ -129,10 +136,14 @@ impl Site {
         };
         let mut job = Job::plain(options, node.clone(), &mounts)?;
         job.label = label.into();
-        let there =
-            if settings.peers.is_empty() { None } else { open_there(&job, settings, steps)? };
+        let there = if settings.peers.is_empty() {
+            None
+        } else {
+            open_there(&job, settings, steps, holds_up_make)?
+        };
+        let (peer, there) = there.unzip();
         let (line, place) = there.map_or_else(|| open_here(&job, &mounts), Ok)?;
-        Ok(Self { job, node, is_top_level, line, place: Some(place) })
+        Ok(Self { job, node, is_top_level, line, peer, place: Some(place) })
     }
 
     fn transaction(&self) -> &Transaction {
@@ -159,17 +170,13 @@ impl Site {
         Ok(!fs::changes(connection, tid)?.is_empty() || tm::list(connection)?.iter().any(has_other))
     }
 
-    fn peer(&self) -> Option<&str> {
-        if let Some(Place::There { peer, .. }) = &self.place { Some(peer) } else { None }
-    }
-
     pub fn can_run(&self, step: &Step) -> bool {
         !matches!(&self.place, Some(Place::There { volume, .. }) if !step.can_travel(volume))
     }
 
     /// It is abandoned as soon as one of `watched` is readable.
     pub fn run(&mut self, step: &Step, watched: [&OwnedFd; 2]) -> Result<Ending, Setback> {
-        if self.peer().is_some() {
+        if self.peer.is_some() {
             send(&self.line, &Task::Piped(step.inheritance.clone().into()));
         } else {
             send(&self.line, &Task::Attached);
@@ -216,23 +223,23 @@ impl Site {
     }
 
     fn loss(&self, said: Option<Failure>) -> Setback {
-        match (&self.place, self.transaction().aborted()) {
-            (_, Some(failure)) => failure.into(),
-            (Some(Place::There { peer, .. }), _) => lost(peer, said),
-            (Some(Place::Here(running)), _) => {
+        match (self.transaction().aborted(), &self.peer, &self.place) {
+            (Some(failure), ..) => failure.into(),
+            (_, Some(peer), _) => lost(peer, said),
+            (.., Some(Place::Here(running))) => {
                 let killed = || {
                     Failure::fault("the process that runs a recipe's lines has died: run it again")
                 };
                 running.child.last_words().1.unwrap_or_else(killed).into()
             }
-            (None, _) => unreachable!("it has a transaction"),
+            _ => unreachable!("it runs here or on a peer"),
         }
     }
 
     pub fn commit(&mut self) -> Result<(), Setback> {
         let tid = self.transaction().tid();
         send(&self.line, &Task::Finish);
-        if self.peer().is_some() {
+        if self.peer.is_some() {
             match receive(&self.line, &mut vec![0; MAX_LINE_BYTES]) {
                 Some(News::Closed(Ok(()))) => {}
                 Some(News::Closed(Err(failure))) => {
@@ -261,16 +268,41 @@ impl Site {
         }
     }
 
-    pub fn abort(mut self) {
-        let Some(tid) = self.place.is_some().then(|| self.transaction().tid()) else { return };
+    /// Aborts after `setback`, and returns that, or what lies behind it.
+    pub fn fail(mut self, setback: Setback) -> Setback {
+        let setback = match (setback, self.peer.take()) {
+            (Setback::Failed(Error::Failed(it)), Some(peer)) if it == fs::broken_line() => {
+                lost(&peer, None)
+            }
+            (setback, _) => setback,
+        };
+        setback.after(self.abort())
+    }
+
+    /// Returns the crash that had doomed it, if one had.
+    pub fn abort(mut self) -> Option<Error> {
+        let tid = self.place.is_some().then(|| self.transaction().tid())?;
         // An executor that is idle then goes by itself, and need not be reported as killed.
         rustix::net::shutdown(&self.line, rustix::net::Shutdown::Both).ok();
-        if let Some(Place::Here(running)) = self.place.take() {
-            waitpid(Some(running.child.pid()), WaitOptions::empty()).ok();
-            // Whatever has doomed it has been dealt with.
-            self.job.finish(running, End::Exited(exit::FAILED)).ok();
-        }
+        let doom = match self.place.take()? {
+            Place::Here(running) => {
+                waitpid(Some(running.child.pid()), WaitOptions::empty()).ok();
+                self.job.finish(running, End::Exited(exit::FAILED)).err()
+            }
+            Place::There { transaction, .. } => run::abort_and_ask(transaction).map(Into::into),
+        };
         debts::await_after(&self.node, tid);
+        doom.and_then(run::as_crash)
+    }
+}
+
+impl Setback {
+    /// A `crash` makes requests fail, and peers seem lost.
+    fn after(self, crash: Option<Error>) -> Self {
+        match (self, crash) {
+            (Self::Failed(_) | Self::Lost(..), Some(crash)) => Self::Failed(crash),
+            (setback, _) => setback,
+        }
     }
 }
 
@@ -296,7 +328,8 @@ fn open_there(
     job: &Job,
     settings: &Settings,
     steps: &[&Step],
-) -> Result<Option<(OwnedFd, Place)>, Setback> {
+    is_urgent: bool,
+) -> Result<Option<(String, (OwnedFd, Place))>, Setback> {
     let connection = fitness::connect(&settings.node()?)?;
     let (base, plan) = job.plan(&connection, &mounts::own()?)?;
     let Some(volume) =
@@ -305,29 +338,46 @@ fn open_there(
         return Ok(None);
     };
     let transaction = job.begin(&connection)?;
-    let tid = transaction.tid();
-    let peer = match scheduler::place(&connection, tid, settings.peers.clone()) {
+    match lend(job, settings, &transaction, (&plan, base), &volume, is_urgent) {
+        Ok(lent) => {
+            Ok(lent.map(|(line, peer)| (peer, (line, Place::There { transaction, volume }))))
+        }
+        Err(setback) => Err(setback.after(run::abort_and_ask(transaction).and_then(run::as_crash))),
+    }
+}
+
+/// Has a peer open `volume`, and returns the line to its executor, and its name.
+fn lend(
+    job: &Job,
+    settings: &Settings,
+    transaction: &Transaction,
+    (plan, base): (&Plan, Base),
+    volume: &Path,
+    is_urgent: bool,
+) -> Result<Option<(OwnedFd, String)>, Setback> {
+    let (connection, tid) = (transaction.connection(), transaction.tid());
+    let peer = match scheduler::place(connection, tid, settings.peers.clone(), is_urgent) {
         Err(Error::Failed(why)) if transaction.aborted().is_none() => {
             say(&format!("{why}\nrunning this here, since no peer takes it: {}", job.label));
             return Ok(None);
         }
         placed => placed?,
     };
-    let [line, files] = cm::workshop(&connection, &peer)
+    let [line, files] = cm::workshop(connection, &peer)
         .map_err(|error| Setback::Lost(peer.clone(), error.into()))?;
     send(&line, &volume.as_os_str());
     let Some(News::Opened(ids)) = receive(&line, &mut [0; 32]) else {
         return Err(lost(&peer, None));
     };
     let attachment =
-        Attachment { self_contained: false, ..job.attachment(&transaction, &plan, base) };
+        Attachment { self_contained: false, ..job.attachment(transaction, plan, base) };
     let visit = Visit {
         ids,
         lock_wait: attachment.lock_wait,
         undoable: attachment.undoable,
         is_mount: false,
     };
-    fs::attach(&connection, tid, attachment, &[])?;
-    fs::admit(&connection, tid, (visit, false), None, files.as_fd())?;
-    Ok(Some((line, Place::There { transaction, peer, volume })))
+    fs::attach(connection, tid, attachment, &[])?;
+    fs::admit(connection, tid, (visit, false), None, files.as_fd())?;
+    Ok(Some((line, peer)))
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use libtx::mounts::Mount;
 use libtx::services::fs::{self, Attachment, Base, Fate};
-use libtx::services::{compensator, taskmaster};
+use libtx::services::{compensator, taskmaster, tm};
 use libtx::text::show;
 use libtx::{Connection, Error, Failure, FailureKind, Outcome, Pending, Result, Tid, Transaction};
 use nix::sys::signal::SigSet;
@@ -104,13 +104,17 @@ impl Job {
         let mut child = Child::fork(&plan, options.view, confinement, directory, &options.command)?;
         let transaction = self.begin(&connection)?;
         *begun = Some(transaction.tid());
-        child.environment = self.tie(&transaction)?;
         let line = self.lent.as_ref().map(|(_, line)| line.as_fd());
-        let members =
+        let enlisted = self.tie(&transaction).and_then(|environment| {
+            child.environment = environment;
             child.enlist(&transaction, (&plan, line), options.early_child_of, |mapped_ids| {
                 Attachment { mapped_ids, ..self.attachment(&transaction, &plan, base) }
-            })?;
-        Ok(Running { transaction, child, members })
+            })
+        });
+        match enlisted {
+            Ok(members) => Ok(Running { transaction, child, members }),
+            Err(error) => Err(abort_and_ask(transaction).and_then(as_crash).unwrap_or(error)),
+        }
     }
 
     pub fn attachment(&self, transaction: &Transaction, plan: &Plan, base: Base) -> Attachment {
@@ -278,14 +282,24 @@ impl Job {
     }
 }
 
-/// `obstacle` is what kept the command from starting, if anything did.
-fn abort(transaction: Transaction, end: End, obstacle: Option<Failure>) -> Result<Verdict> {
+/// `cause`, if it is the death of a part of the node. That explains whatever else went wrong in its transaction.
+pub fn as_crash(cause: impl Into<Error>) -> Option<Error> {
+    Some(cause.into()).filter(|error| tm::casualty(error).is_some())
+}
+
+/// Returns what had already doomed it, if anything had.
+pub fn abort_and_ask(transaction: Transaction) -> Option<Failure> {
     // The command may have failed because the file server is dying. Once a request to that has
     // come back, answered or not, the manager has heard of any such death and will report it.
     if transaction.aborted().is_none() {
         fs::counters(transaction.connection()).ok();
     }
-    match (end, transaction.abort()) {
+    transaction.abort()
+}
+
+/// `obstacle` is what kept the command from starting, if anything did.
+fn abort(transaction: Transaction, end: End, obstacle: Option<Failure>) -> Result<Verdict> {
+    match (end, abort_and_ask(transaction)) {
         (End::Killed(libc::SIGINT), Some(failure)) => Ok(interrupted(&failure)),
         (End::Aborted(failure), _) | (_, Some(failure)) => Err(failure.into()),
         (End::Killed(signal), None) => Ok(Verdict::Die(signal)),

@@ -30,7 +30,7 @@ use libtx::text::show_path;
 use libtx::{Error, Failure, FailureKind, Node, Result, Tid, Vital, mounts};
 use txn_taskmaster::confinement::{self, Confinement};
 
-pub use self::attempt::{Running, Verdict, label};
+pub use self::attempt::{Running, Verdict, abort_and_ask, as_crash, label};
 pub use self::launch::Environment;
 pub use self::options::Options;
 use self::options::{Isolation, View};

@@ -374,6 +374,11 @@ pub fn admit(
     connection.send(NAME, Some(tid), &Request::Admit { visit, is_trusted, mount }, &[line])?.wait()
 }
 
+/// What dooms a transaction when a line that was [admitted](admit) is cut.
+pub fn broken_line() -> Failure {
+    Failure::fault("the line to a peer's programs broke: run it again")
+}
+
 /// All that `tid` has seen, if it has only read, and not at all for `idle`. It must then be aborted.
 pub fn park(
     connection: &Connection,

@@ -10,7 +10,7 @@ pub const NAME: &str = "scheduler";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
-    Place { peers: Vec<String> },
+    Place { peers: Vec<String>, is_urgent: bool },
     Occupy,
     Load,
 }
@@ -35,10 +35,15 @@ impl Load {
     }
 }
 
-/// Waits until one of `peers` has a free core, which `tid` then has until it ends. It fails if none can be
-/// reached.
-pub fn place(connection: &Connection, tid: Tid, peers: Vec<String>) -> Result<String> {
-    connection.call(NAME, Some(tid), &Request::Place { peers })
+/// Waits until one of `peers` has a free core, which `tid` then has until it ends. One that `is_urgent` shares a core
+/// rather than wait. It fails if no peer can be reached.
+pub fn place(
+    connection: &Connection,
+    tid: Tid,
+    peers: Vec<String>,
+    is_urgent: bool,
+) -> Result<String> {
+    connection.call(NAME, Some(tid), &Request::Place { peers, is_urgent })
 }
 
 /// Counts `tid` as a recipe that runs on this machine, until it ends.

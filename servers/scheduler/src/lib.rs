@@ -39,14 +39,14 @@ pub fn run(connection: &Connection, _home: &Path) -> Result<()> {
 }
 
 impl Scheduler {
-    fn place(&self, tid: Tid, peers: &[String]) -> Result<String, Failure> {
+    fn place(&self, tid: Tid, peers: &[String], is_urgent: bool) -> Result<String, Failure> {
         loop {
             let loads = self.survey(peers)?;
             let mut state = self.state.lock();
             let placed =
                 |peer: &str| state.placed.values().filter(|own| *own == peer).count() as u32;
-            if let Some(peer) = idlest(loads.iter().map(|&(peer, load)| (peer, load, placed(peer))))
-            {
+            let loads = loads.iter().map(|&(peer, load)| (peer, load, placed(peer)));
+            if let Some(peer) = idlest(loads, is_urgent) {
                 state.placed.insert(tid, peer.into());
                 return Ok(peer.into());
             } else if state.interrupted.contains(&tid) {
@@ -100,11 +100,14 @@ impl Scheduler {
 
 /// Each peer comes with how many recipes have been placed on it, some of which it may not know of yet. Other
 /// work only makes it less wanted, since a load average lags by a minute.
-fn idlest<'a>(peers: impl Iterator<Item = (&'a str, Load, u32)>) -> Option<&'a str> {
+fn idlest<'a>(
+    peers: impl Iterator<Item = (&'a str, Load, u32)>,
+    is_urgent: bool,
+) -> Option<&'a str> {
     let busy = peers.filter_map(|(peer, Load { cores, recipes, average }, placed)| {
         let recipes = recipes.max(placed);
         let hundredths = u64::from(recipes) * 100 + u64::from(average);
-        (recipes < cores).then(|| (hundredths * 1000 / u64::from(cores), peer))
+        (is_urgent || recipes < cores).then(|| (hundredths * 1000 / u64::from(cores), peer))
     });
     busy.min_by_key(|(share, _)| *share).map(|(_, peer)| peer)
 }
@@ -113,8 +116,8 @@ impl Service for Scheduler {
     fn request(&self, request: Request) {
         let tid = request.tid().ok_or_else(|| Failure::mistake("this request needs a transaction"));
         match request.decode() {
-            Ok(Ask::Place { peers }) => {
-                request.respond(tid.and_then(|tid| self.place(tid, &peers)))
+            Ok(Ask::Place { peers, is_urgent }) => {
+                request.respond(tid.and_then(|tid| self.place(tid, &peers, is_urgent)))
             }
             Ok(Ask::Occupy) => {
                 request.respond(tid.map(|tid| _ = self.state.lock().occupants.insert(tid)))
@@ -151,10 +154,11 @@ mod tests {
         let peer = |name, cores, recipes, average, placed| {
             (name, Load { cores, recipes, average }, placed)
         };
-        let choose = |peers: &[_]| idlest(peers.iter().copied());
+        let choose = |peers: &[_]| idlest(peers.iter().copied(), false);
         assert_eq!(choose(&[peer("a", 2, 0, 0, 1), peer("b", 2, 0, 0, 0)]), Some("b"));
         assert_eq!(choose(&[peer("a", 2, 0, 400, 0), peer("b", 2, 1, 100, 0)]), Some("b"));
         assert_eq!(choose(&[peer("a", 2, 1, 100, 1), peer("b", 16, 4, 400, 4)]), Some("b"));
-        assert_eq!(choose(&[peer("a", 2, 2, 0, 0), peer("b", 2, 0, 0, 2)]), None);
+        let full = [peer("a", 2, 3, 0, 0), peer("b", 2, 0, 0, 2)];
+        assert_eq!((choose(&full), idlest(full.into_iter(), true)), (None, Some("b")));
     }
 }

@@ -139,6 +139,31 @@ fn a_build_outlives_its_schedulers_whole_node_but_not_txn_stop() {
 }
 
 #[test]
+fn a_recipe_that_is_run_again_at_its_commit_does_not_wait_for_a_core() {
+    let sandbox = Sandbox::new();
+    let (_host, cores) =
+        (Host::of(&sandbox, "a"), std::thread::available_parallelism().unwrap().get());
+    let targets = String::from_iter((0..3 * cores).map(|number| format!("t{number} ")));
+    write(&sandbox, "Makefile", &format!("all: {targets}\n{targets}:\n>$(call hold,$@); touch $@"));
+    let mut job = sandbox.start(&["txn", "make", "--on", "a", "--", "-j"]);
+    wait_until("the others wait", || {
+        sandbox.transactions().len() == 3 * cores
+            && sandbox.sh("ls $SCRATCH").lines().count() == cores
+    });
+    sandbox.arm("fs-preparing");
+    sandbox.sh("rm $SCRATCH/*.held");
+    let paused = sandbox.paused(&mut job, "fs-preparing");
+    process::kill(&[sandbox.pid_of("fs")]);
+    paused.release();
+    wait_until("it has ended", || {
+        sandbox.sh("rm -f $SCRATCH/*.held");
+        !job.is_running()
+    });
+    job.wait().fails(0, &["running this again, since fs died"]);
+    assert_eq!(sandbox.sh("ls t*").lines().count(), 3 * cores);
+}
+
+#[test]
 fn the_cores_that_a_lost_nodes_scheduler_gave_out_go_to_other_builds() {
     let (lost, other) = (Sandbox::new(), Sandbox::new());
     let (host, cores) = (Host::of(&lost, "a"), std::thread::available_parallelism().unwrap().get());

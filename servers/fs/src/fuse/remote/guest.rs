@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use libtx::Failure;
 use libtx::services::cm::MAX_LINE_BYTES;
-use libtx::services::fs::Visit;
+use libtx::services::fs::{Visit, broken_line};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
@@ -164,7 +164,7 @@ impl Channel {
             }
         };
         if end.is_err_and(|errno| errno != Errno::NODEV) && !self.guest().turn.lock().is_parked {
-            self.session.doom(Failure::fault("the line to a peer's programs broke: run it again"));
+            self.session.doom(broken_line());
         }
         self.guest().awaited.lock().take();
         self.is_busy.store(false, Ordering::SeqCst);
