@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
 
+use libtx::services::cm;
 use libtx::text::show_path;
 use libtx::{Error, Failure, Result, durable, wire};
 use rustix::process::{WaitOptions, waitpid};
@@ -29,12 +30,15 @@ pub fn run(format: Format) -> Result<u8> {
             Failure::fault("/dev/fuse opens, but to mount it needs the namespaces")
         })),
     };
-    let checks = [
+    let mut checks = vec![
         ("namespaces", namespaces),
         ("fuse", fuse),
         ("state", try_state().map_err(Failure::from)),
         ("node", try_node().map_err(Failure::from)),
     ];
+    if checks.last().is_some_and(|(_, node)| node.is_ok()) {
+        checks.extend(try_etcd().map_err(Failure::from).transpose().map(|it| ("etcd", it)));
+    }
     if format.json {
         let object = |(name, finding): &(&str, Finding)| json!({"name": name, "ok": finding.is_ok(), "detail": detail(finding)});
         output::print_json(checks.iter().map(object).collect::<Value>())?;
@@ -117,4 +121,11 @@ fn try_node() -> Result<String> {
     start::wait_for_servers(&connection)?;
     start::wait_for_configured(&connection, &configuration::read(node.home())?)?;
     Ok("the node starts, and every server answers".into())
+}
+
+/// `None` for a node that has none.
+fn try_etcd() -> Result<Option<String>> {
+    let connection = support::connect()?;
+    let has_one = support::has_peers(&connection)? && cm::check_etcd(&connection)?;
+    Ok(has_one.then(|| "etcd answers, and has this node's cluster".into()))
 }

@@ -1,6 +1,7 @@
 //! `txn listen`: lets peers call this node, and joins it to a cluster.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::{self, PathBuf};
 
 use clap::ValueHint;
@@ -72,23 +73,9 @@ pub fn run(Options { address, export, allow_exec, cluster, .. }: Options) -> Res
     };
     let exports = export.iter().map(resolve).collect::<Result<_>>()?;
     let cluster = (!cluster.etcd.is_empty()).then(|| cluster.into_joining()).transpose()?;
-    let (joins, connection) = (cluster.is_some(), support::connect()?);
-    let wanted = address.clone().map(|address| Listening {
-        address,
-        allows_exec: allow_exec,
-        exports,
-        cluster,
-    });
-    let bound = cm::listen(&connection, wanted)?;
-    if joins && cm::membership(&connection)?.is_none() {
-        say(
-            "this node is no member yet: on one that is, run `txn peer add NAME TICKET` with what \
-             `txn peer invite` prints here",
-        );
-    }
-    if let Some(bound) = bound.filter(|bound| Some(bound) != address.as_ref()) {
-        say(&format!("listening on {bound}"));
-    }
+    let wanted =
+        address.map(|address| Listening { address, allows_exec: allow_exec, exports, cluster });
+    cm::listen(&support::connect()?, wanted)?.iter().for_each(|remark| say(remark));
     Ok(0)
 }
 
@@ -138,7 +125,11 @@ fn parse_name(text: &str) -> Result<String, &'static str> {
 }
 
 fn parse_address(text: &str) -> Result<String, &'static str> {
-    cm::is_address(text).then(|| text.into()).ok_or("it has the form HOST:PORT")
+    let is_vague =
+        text.ends_with(":0") || text.parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified());
+    (cm::is_address(text) && !is_vague)
+        .then(|| text.into())
+        .ok_or("it is one HOST:PORT that others can call")
 }
 
 #[cfg(test)]

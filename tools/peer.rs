@@ -43,7 +43,10 @@ pub fn run(verb: Verb) -> Result<u8> {
         Verb::Invite { address, expires } => {
             output::print(cm::invite(&connection, address, expires)? + "\n")
         }
-        Verb::Add { name, ticket } => cm::add(&connection, name, ticket).map(|()| 0),
+        Verb::Add { name, ticket } => {
+            cm::add(&connection, name, ticket)?.inspect(|remark| output::say(remark));
+            Ok(0)
+        }
         Verb::Remove { name } => cm::remove(&connection, name).map(|()| 0),
         Verb::List(format) => list(&cm::peers(&connection)?, format),
     }
@@ -78,7 +81,7 @@ fn list(peers: &[Peer], format: Format) -> Result<u8> {
     let row = |peer: &Peer| {
         let detail = match (&peer.health, &peer.address) {
             (Ok(time), _) => format!("{:.1} ms", time.as_secs_f64() * 1000.0),
-            (Err(reason), Some(_)) => reason.clone(),
+            (Err(reason), Some(_)) => reason.lines().take(1).collect(),
             (Err(_), None) => "it does not listen".into(),
         };
         let words =

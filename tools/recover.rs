@@ -4,7 +4,7 @@ use std::fs::{File, read_dir, rename};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use libtx::services::{fs, lm, postgres, tm};
+use libtx::services::{cm, fs, lm, postgres, tm};
 use libtx::text::show_path;
 use libtx::{Error, Failure, Node, Result, Tid, durable};
 
@@ -33,12 +33,19 @@ pub fn run(options: Options) -> Result<u8> {
     fs::settled(&connection)?;
     let left = tm::settle(&connection)?;
     let mut code = left.iter().map(|(tid, failure)| exit::unfinished(*tid, failure)).max();
-    for open in tm::list(&connection)?.into_iter().filter(|open| open.state == tm::State::InDoubt) {
-        let (tid, peer) = (open.tid, open.superior.map(|it| it.name).unwrap_or_default());
+    let mut doubts = tm::list(&connection)?;
+    doubts.retain(|open| open.state == tm::State::InDoubt);
+    for (tid, superior) in doubts.iter().filter_map(|it| Some((it.tid, it.superior.as_ref()?))) {
+        let deciders = superior.deciders();
         output::say(&format!(
-            "transaction {tid} is in doubt, and ends as soon as {peer} can be reached"
+            "transaction {tid} is in doubt, and ends as soon as {deciders} can be reached"
         ));
         code = Some(exit::UNFINISHED);
+    }
+    if doubts.iter().flat_map(|open| &open.superior).any(|superior| superior.ballot.is_some())
+        && let Err(trouble) = cm::check_etcd(&connection)
+    {
+        output::say(&trouble.to_string());
     }
     for guess in support::guesses(&connection)?.iter().filter(|guess| guess.is_wrong) {
         output::say(&guess.misjudgement());

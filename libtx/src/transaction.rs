@@ -9,8 +9,8 @@ use nix::time::{ClockId, clock_gettime};
 
 use crate::context::{Context, Outer, Place, Pushed};
 use crate::scope::Vital;
-use crate::services::fs;
 use crate::services::tm::{self, Terms};
+use crate::services::{cm, fs};
 use crate::text::hide_passwords;
 use crate::{Compensation, Files};
 use crate::{
@@ -101,9 +101,16 @@ impl Transaction {
     /// Chooses how the top-level transaction commits, for a child too. A choice of [`Protocol::NonBlocking`]
     /// stands, whatever else is chosen in the family.
     pub fn choose_protocol(&self, protocol: Protocol) -> Result<()> {
-        match protocol {
-            Protocol::TwoPhase => Ok(()),
-            _ => tm::choose(&self.connection, self.tid, protocol),
+        if protocol == Protocol::TwoPhase {
+            return Ok(());
+        }
+        tm::choose(&self.connection, self.tid, protocol)?;
+        let Some(parent) = self.context.place.parent() else { return Ok(()) };
+        match tm::lineage(&self.connection, parent)?.first() {
+            Some(top) if top.stamp.origin != top.tid => {
+                cm::pass_up_choice(&self.connection, top.tid)
+            }
+            _ => Ok(()),
         }
     }
 

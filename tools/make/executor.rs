@@ -87,6 +87,13 @@ pub fn run() -> Result<u8> {
         let Some(ending) = follow(pid, outputs, &keeper, &mut buffer).map_err(cannot_run)? else {
             return Ok(exit::FAILED);
         };
+        // A line that has lost its files has not failed by itself, and the keeper is to learn what has.
+        if !ending.is_success()
+            && rustix::fs::statfs(&*line.directory)
+                .is_err_and(|it| it == rustix::io::Errno::NOTCONN)
+        {
+            return Ok(exit::FAILED);
+        }
         send(&keeper, &News::Ended(ending));
     }
 }

@@ -50,6 +50,8 @@ pub enum Request {
     Workshop { peer: String },
     Select { word: String },
     Membership,
+    CheckEtcd,
+    PassUpChoice { branch: Tid },
     Bind { tid: Tid },
     Arbitrate { ballot: Ballot, commit: bool },
     Attend { copy: u64 },
@@ -191,8 +193,8 @@ impl Guess {
     }
 }
 
-/// Listens from now on, or with `None` stops. Returns the address that was bound.
-pub fn listen(connection: &Connection, listening: Option<Listening>) -> Result<Option<String>> {
+/// Listens from now on, or with `None` stops. Returns what the user should be told.
+pub fn listen(connection: &Connection, listening: Option<Listening>) -> Result<Vec<String>> {
     connection.call(NAME, None, &Request::Listen(listening.map(Box::new)))
 }
 
@@ -205,7 +207,8 @@ pub fn invite(
     connection.call(NAME, None, &Request::Invite { address, lifetime })
 }
 
-pub fn add(connection: &Connection, name: String, ticket: String) -> Result<()> {
+/// Returns what the user should be told.
+pub fn add(connection: &Connection, name: String, ticket: String) -> Result<Option<String>> {
     connection.call(NAME, None, &Request::Add { name, ticket })
 }
 
@@ -258,6 +261,16 @@ pub fn select(connection: &Connection, word: &str) -> Result<Vec<(String, bool)>
 /// What the node is called in its cluster, once that has admitted it.
 pub fn membership(connection: &Connection) -> Result<Option<String>> {
     connection.call(NAME, None, &Request::Membership)
+}
+
+/// Asks the node's etcd something now. `false` if it has none.
+pub fn check_etcd(connection: &Connection) -> Result<bool> {
+    connection.call(NAME, None, &Request::CheckEtcd)
+}
+
+/// Makes non-blocking all the transactions that a top-level `branch` is under.
+pub(crate) fn pass_up_choice(connection: &Connection, branch: Tid) -> Result<()> {
+    connection.call(NAME, None, &Request::PassUpChoice { branch })
 }
 
 /// For a server that is preparing `tid`: has the outcome decided where anyone in the cluster can ask for it.

@@ -86,6 +86,12 @@ impl Superior {
         Self { name: "etcd".into(), key: String::new(), ballot: None }
     }
 
+    /// Who can end the doubt.
+    pub fn deciders(&self) -> String {
+        let or_etcd = if self.ballot.is_some() && !self.is_etcd() { " or etcd" } else { "" };
+        format!("{}{or_etcd}", self.name)
+    }
+
     pub fn is_etcd(&self) -> bool {
         self.key.is_empty()
     }
@@ -198,7 +204,8 @@ pub fn decide(connection: &Connection, tid: Tid, key: &str, commit: bool) -> Res
     connection.call(NAME, None, &Request::Decide { tid, key: key.into(), commit })
 }
 
-pub(crate) fn choose(connection: &Connection, tid: Tid, protocol: Protocol) -> Result<()> {
+#[doc(hidden)]
+pub fn choose(connection: &Connection, tid: Tid, protocol: Protocol) -> Result<()> {
     connection.call(NAME, None, &Request::Choose { tid, protocol })
 }
 

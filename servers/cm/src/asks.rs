@@ -54,6 +54,7 @@ impl Manager {
         match ask {
             Ask::Ping => Ok(Vec::new()),
             Ask::Refresh => self.refresh().map(|()| Vec::new()),
+            Ask::Choose { tid } => self.take_choice(link, tid).map(|()| Vec::new()),
             _ if link.is_outgoing => {
                 Err(Failure::mistake("work goes only to a node that was called"))
             }

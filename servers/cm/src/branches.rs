@@ -55,6 +55,11 @@ impl Branches {
         self.table.lock().get(&id).map(|branch| branch.root)
     }
 
+    /// The link to its superior, and the transaction there.
+    pub fn superior_of(&self, id: Tid) -> Option<(LinkId, Tid)> {
+        self.table.lock().get(&id).map(|branch| (branch.link, branch.standing.origin))
+    }
+
     pub fn standing_of(&self, id: Tid) -> Option<Standing> {
         self.table.lock().get(&id).map(|branch| branch.standing.clone())
     }

@@ -156,14 +156,8 @@ impl Manager {
                 coverage.undoable = terms.undoable;
             }
         }
-        if open.get(&top).is_some_and(|it| it.protocol == Protocol::NonBlocking)
-            && !link.is_to_member
-        {
-            return Err(Failure::mistake(format!(
-                "a non-blocking transaction stays within a cluster, and this node and {} are not members \
-                 of one: see `txn listen --help`, or leave out --protocol",
-                link.name()
-            )));
+        if open.get(&top).is_some_and(|it| it.protocol == Protocol::NonBlocking) {
+            self.check_fellow(link)?;
         }
         (!matches!(purpose, Purpose::Services | Purpose::Replica(_)))
             .then(|| self.history.note_files(tid));
@@ -273,7 +267,7 @@ impl Manager {
                 if peers.iter().any(|&peer| self.store.lock().state().peer(peer).is_none()) {
                     return Err(Failure::fault(format!(
                         "a peer was removed before it had committed: pair it again, or give it up with \
-                         `txn resolve {tid} commit`, after which it would abort its part"
+                         `txn resolve {tid} commit`, after which it may abort its part"
                     )));
                 }
                 let names = BTreeSet::from_iter(peers.into_iter().map(|peer| self.name_of(peer)));
@@ -299,7 +293,7 @@ impl Manager {
         });
         if !removed.is_empty() {
             let ballot = self.take_stock()?.remove(&tid).and_then(|open| open.superior?.ballot);
-            self.store.lock().change(|state| state.abandoned.extend(ballot))?;
+            ballot.map(|ballot| self.keep_for_good(ballot)).transpose()?;
         }
         removed.iter().for_each(|&branch| self.step(Input::Abandon { tid, branch }));
         Ok(!removed.is_empty())

@@ -61,11 +61,12 @@ impl Strangers {
 }
 
 impl Manager {
-    /// Returns the address that was bound. After a failure, the node listens as it did.
+    /// Returns what the user should be told. After a failure that does not say otherwise, the node listens as it did.
     pub(crate) fn listen(
         self: &Arc<Self>,
         wanted: Option<Listening>,
-    ) -> Result<Option<String>, Failure> {
+    ) -> Result<Vec<String>, Failure> {
+        let (asked, mut remarks) = (wanted.as_ref().map(|it| it.address.clone()), Vec::new());
         wanted.iter().try_for_each(|wanted| self.check_exports(wanted))?;
         let mut current = self.listener.lock();
         let old = self.store.lock().state().listening.clone();
@@ -74,7 +75,8 @@ impl Manager {
         self.network.rouse();
         let bound = wanted.map(|wanted| self.bind(wanted)).transpose()?;
         let (listener, listening) = bound.unzip();
-        let (cluster, before) = (self.find_cluster(listening.as_ref())?, self.pulse().cluster);
+        let (cluster, before) =
+            (self.find_cluster(listening.as_ref(), &mut remarks)?, self.pulse().cluster);
         self.store
             .lock()
             .change(|state| (state.listening, state.cluster) = (listening.clone(), cluster))?;
@@ -85,7 +87,9 @@ impl Manager {
             self.abort_all_branches();
         }
         self.follow_setting(before)?;
-        Ok(listening.map(|listening| listening.address))
+        let bound = listening.map(|it| it.address).filter(|bound| Some(bound) != asked.as_ref());
+        remarks.extend(bound.map(|bound| format!("listening on {bound}")));
+        Ok(remarks)
     }
 
     /// Says whether the node should listen, and cannot. Its address may not be up yet.

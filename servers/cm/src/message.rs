@@ -127,6 +127,10 @@ pub enum Ask {
     },
     /// The cluster's roster has changed.
     Refresh,
+    /// From a subordinate: a part of this top-level transaction has chosen to be non-blocking.
+    Choose {
+        tid: Tid,
+    },
 }
 
 /// What a branch is for. A transaction has one for its services, and one for each directory.

@@ -86,7 +86,11 @@ impl Manager {
         })
     }
 
-    pub(crate) fn add_peer(self: &Arc<Self>, name: String, ticket: &str) -> Result<(), Failure> {
+    pub(crate) fn add_peer(
+        self: &Arc<Self>,
+        name: String,
+        ticket: &str,
+    ) -> Result<Option<String>, Failure> {
         let Ticket { key, secret, address } = Ticket::decode(ticket)?;
         if !is_peer_name(&name) {
             return Err(Failure::mistake(format!(
@@ -107,16 +111,29 @@ impl Manager {
                     "another peer is called {name}: choose another name, or run `txn peer remove {name}`"
                 )));
             }
+            if state.peers.iter().any(|other| other.has_label(&peer.name)) {
+                let name = &peer.name;
+                return Err(Failure::mistake(format!("{name} is a label: choose another name")));
+            }
             state.enter(peer.clone())
         };
         // The ticket works once, so all that can fail here is tried first, and the key made durable.
         enter(&mut self.store.lock().state().clone())?;
         self.store.lock().keep()?;
         let theirs = self.call(&peer, Some(secret))?.pulse.cluster;
-        match theirs.is_some() && theirs == self.membership() {
-            true => self.admit_member(&peer),
-            false => self.store.lock().update(enter),
+        if theirs.is_some() && theirs == self.membership() {
+            return self.admit_member(&peer).map(|()| None);
+        } else if self.store.lock().state().is_member(key) {
+            let known = self.name_of(key);
+            return Err(Failure::mistake(format!(
+                "that node has left the cluster, which still lists it: have it listen with --etcd again, \
+                 or first run `txn peer remove {known}`"
+            )));
         }
+        self.store.lock().update(enter)?;
+        let remark =
+            "the two are plain peers: to make this node a member, run `txn peer add` on a member";
+        Ok((theirs.is_some() && theirs == self.pulse().cluster).then(|| remark.into()))
     }
 
     /// Whether the caller at `from` who has `key` is a peer, or is one now.

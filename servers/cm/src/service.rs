@@ -200,6 +200,8 @@ impl Service for Server {
             Ok(Wish::Select { word }) => bulk::respond(request, self.select(&word)),
             Ok(Wish::Membership) => request
                 .respond(Ok(manager.membership().map(|_| manager.name_of(manager.identity.key)))),
+            Ok(Wish::CheckEtcd) => request.respond(manager.check_etcd()),
+            Ok(Wish::PassUpChoice { branch }) => request.respond(manager.pass_up_choice(branch)),
             Ok(Wish::Bind { tid }) => {
                 request.respond(server.and_then(|_| manager.bind_to_ballot(tid)))
             }

@@ -23,8 +23,6 @@ pub struct State {
     pub guesses: Vec<Guess>,
     /// The id of the one that was in etcd when the node was told to listen.
     pub cluster: Option<u64>,
-    /// Of the commits that gave up on a peer. One behind that peer may ask for them at any time.
-    pub abandoned: Vec<libtx::services::tm::Ballot>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -109,6 +107,12 @@ impl Store {
     }
 }
 
+impl Peer {
+    pub fn has_label(&self, word: &str) -> bool {
+        self.labels.iter().flatten().any(|label| label == word)
+    }
+}
+
 impl State {
     pub fn named(&self, name: &str) -> Result<&Peer, Failure> {
         self.peers.iter().find(|peer| peer.name == name).ok_or_else(|| {
@@ -176,7 +180,7 @@ mod tests {
             &cluster[..],
             b"\x01\x01p",
             &[7; 32],
-            &[0; 7],
+            &[0; 6],
         ]
         .concat();
         assert_eq!((&stored[..4], &stored[8..]), (&[1, 0, 0, 0][..], &fields[..]));

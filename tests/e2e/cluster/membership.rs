@@ -129,14 +129,15 @@ fn etcd_is_reached_with_tls_and_a_password_and_each_fault_in_those_is_named() {
     for (part, instead, complaint) in [
         ("ca.pem", "wrong.pem", "certificate"),
         ("ca.pem", "missing.pem", "missing.pem"),
+        ("ca.pem", "ca.key", "ca.key holds no certificate"),
         ("--etcd-cert client.pem --etcd-key client.key", "", "etcd cannot be used"),
         ("file password", "file guess", "password"),
         ("/own", "/other", "permission denied"),
     ] {
         listen(&host, &right.replace(part, instead)).fails(1, &[complaint]);
     }
-    listen(&host, right).ok();
-    listen(&other, right).ok();
+    listen(&host, right).fails(0, &["has founded"]);
+    listen(&other, right).fails(0, &["no member yet"]);
     other.pair_with(&host, "other");
     // Its tokens end with it.
     etcd.kill(0);
@@ -156,4 +157,43 @@ fn an_etcd_that_is_down_or_holds_a_newer_cluster_is_refused() {
     listen().fails(1, &["format 2", "upgrade txn"]);
     etcd.kill(0);
     listen().fails(1, &[&urls, "refused"]);
+}
+
+#[test]
+fn each_call_replaces_the_setting_even_without_etcd_and_says_what_it_has_done() {
+    let mut etcd = Etcd::new(1);
+    let ([a, b], c) = (plain_cluster(&etcd), Host::new());
+    join(&b, &etcd, &["--advertise", "127.0.0.1:1"]);
+    wait_until("it has moved", || entry(&a, "b")["address"] == "127.0.0.1:1");
+    assert!(join(&b, &etcd, &["--name", "x"]).contains("still called b"));
+    wait_until("it has moved back", || entry(&a, "b")["address"] == *b.address);
+
+    let urls = etcd.urls();
+    b.txn(&["listen", &b.address, "--etcd", &urls, "--label", "a"]).fails(1, &["a member's name"]);
+    join(&c, &etcd, &[]);
+    a.txn(&["peer", "add", "all", &c.ticket()]).fails(1, &["all is a label"]);
+    c.txn(&["peer", "add", "a", &a.ticket()]).fails(0, &["plain peers"]);
+
+    let said = join(&b, &etcd, &["--etcd-prefix", "/typo"]);
+    assert!(said.contains("has founded") && said.contains("`txn peer remove b`"), "{said}");
+    a.txn(&["peer", "add", "b", &b.ticket()]).fails(1, &["has left the cluster"]);
+    assert_eq!(join(&b, &etcd, &[]).lines().count(), 1);
+
+    assert!(b.txn(&["doctor"]).ok().contains("etcd answers"));
+    etcd.kill(0);
+    assert!(b.txn(&["doctor"]).exits(1).stdout.contains("etcd cannot be used"));
+    b.txn(&["listen", &b.address, "--etcd", &urls]).fails(1, &["listens as it was told"]);
+    a.run(&b.on("b"), "true").fails(125, &["--allow-exec"]);
+}
+
+#[test]
+fn a_node_that_is_in_doubt_under_a_member_cannot_leave() {
+    let etcd = Etcd::new(1);
+    let [a, b] = plain_cluster(&etcd);
+    a.arm("cm-voted");
+    let mut job = a.start_run(&b.on("b"), "touch file");
+    let paused = a.paused(&mut job, "cm-voted");
+    b.txn(&["listen", &b.address, "--allow-exec"]).fails(1, &["waits for a, a member"]);
+    paused.release();
+    job.wait().ok();
 }

@@ -30,8 +30,8 @@ fn plain_cluster<const N: usize>(etcd: &Etcd) -> [Host; N] {
     cluster(etcd, [(); N].map(|()| (Sandbox::new(), "all")))
 }
 
-fn join(host: &Host, etcd: &Etcd, options: &[&str]) {
-    host.listen_with(&[&["--allow-exec", "--etcd", &etcd.urls()], options].concat());
+fn join(host: &Host, etcd: &Etcd, options: &[&str]) -> String {
+    host.listen_with(&[&["--allow-exec", "--etcd", &etcd.urls()], options].concat())
 }
 
 fn peers_of(host: &Host) -> Vec<serde_json::Value> {

@@ -109,6 +109,48 @@ fn without_a_quorum_nobody_guesses_and_readers_and_two_phase_commits_go_on() {
             (&"in-doubt".into(), false)
         );
     }
+    b.txn(&["recover"]).fails(76, &["a or etcd can be reached", "etcd cannot be used"]);
     etcd.start(0);
     wait_until("both have committed", || has(b, "doubtful") && has(c, "doubtful"));
+}
+
+#[test]
+fn the_choice_of_a_child_on_another_node_holds_for_the_whole_transaction() {
+    let etcd = Etcd::new(1);
+    let [a, b, c] = &plain_cluster(&etcd);
+    let chooser = format!("{} txn run --protocol nonblocking touch file", b.run_as("b"));
+    let outsider = Sandbox::new();
+    b.pair_with(&outsider, "b");
+    outsider.run(&[], &chooser).fails(125, &["stays within a cluster"]);
+
+    a.arm("cm-voted");
+    let mut job = a.start_run(&[], &format!("{0} touch file; {0} {chooser}", c.run_as("c")));
+    let paused = a.paused(&mut job, "cm-voted");
+    a.kill_everything();
+    paused.release();
+    for host in [b, c] {
+        wait_until("it has settled", || host.transactions().is_empty());
+        assert!(!has(host, "file"));
+    }
+}
+
+#[test]
+fn a_decision_outlasts_a_node_that_was_given_up_behind_another() {
+    let etcd = Etcd::new(1);
+    let [a, b, c] = &plain_cluster(&etcd);
+    a.arm("cm-decided");
+    let mut job =
+        a.start_run(&NONBLOCKING, &format!("{} {} touch file", b.run_as("b"), c.run_as("c")));
+    let paused = a.paused(&mut job, "cm-decided");
+    c.kill_everything();
+    let tid = b.transactions()[0]["id"].to_string();
+    paused.release();
+    wait_until("it commits", || b.transactions()[0]["state"] != "in-doubt");
+    b.txn(&["peer", "remove", "c"]).ok();
+    wait_until("it is given up", || b.txn(&["resolve", &tid, "commit"]).status.success());
+    assert!(matches!(job.wait().status.code(), Some(0 | 76)));
+    let decisions = || etcd.ask(&["get", "--prefix", "--keys-only", "/txn/ballots/"]);
+    wait_until("the coordinator has swept", || !decisions().contains("/decisions/"));
+    wait_until("it has asked", || c.transactions().is_empty());
+    assert!(has(c, "file"));
 }

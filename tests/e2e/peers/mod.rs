@@ -41,8 +41,9 @@ impl Host {
         Self { volume: sandbox.path("volume").display().to_string(), address, sandbox }
     }
 
-    pub fn listen_with(&self, options: &[&str]) {
-        self.txn(&[&["listen", &self.address], options].concat()).ok();
+    /// Returns its remarks.
+    pub fn listen_with(&self, options: &[&str]) -> String {
+        self.txn(&[&["listen", &self.address], options].concat()).exits(0).stderr
     }
 
     /// One that `caller` knows as `name`.

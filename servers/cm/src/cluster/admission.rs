@@ -24,14 +24,38 @@ const MAX_TOLD: usize = 64;
 
 impl Manager {
     /// For a node that is about to listen as `wanted`. Gives the id of the cluster, which this may have founded.
-    pub(crate) fn find_cluster(&self, wanted: Option<&Listening>) -> Result<Option<u64>, Failure> {
-        let Some((address, joining)) =
-            wanted.and_then(|it| Some((&it.address, it.cluster.as_ref()?)))
-        else {
-            return self.check_no_doubts(None).map(|()| None);
-        };
+    pub(crate) fn find_cluster(
+        &self,
+        wanted: Option<&Listening>,
+        remarks: &mut Vec<String>,
+    ) -> Result<Option<u64>, Failure> {
+        let joining = wanted.and_then(|it| Some((&it.address, it.cluster.as_ref()?)));
+        let (own, name) = (self.membership(), self.name_of(self.identity.key));
+        let found = joining.map(|(address, joining)| self.find_or_found(address, joining, remarks));
+        let found = found.transpose()?;
+        self.check_no_doubts(found)?;
+        if own.is_some() && own != found {
+            remarks.push(format!(
+                "this node has left its cluster, whose members list it until it is back, or one of \
+                 them runs `txn peer remove {name}`"
+            ));
+        }
+        Ok(found)
+    }
+
+    fn find_or_found(
+        &self,
+        address: &str,
+        joining: &Joining,
+        remarks: &mut Vec<String>,
+    ) -> Result<u64, Failure> {
         let etcd = Etcd::new(joining.etcd.clone())?;
-        let mut roster = Roster::read(&etcd)?;
+        let is_same = self.joining().is_some_and(|old| old.etcd == joining.etcd);
+        let mut roster = match (Roster::read(&etcd), self.pulse().cluster) {
+            // What peers may do here can be changed without etcd.
+            (Err(_), Some(known)) if is_same => return Ok(known),
+            (roster, _) => roster?,
+        };
         self.check_no_doubts(roster.id)?;
         if roster.id.is_none() {
             // The key must outlive a crash, since only its owner can admit others.
@@ -43,21 +67,47 @@ impl Manager {
             let mut exchange = Exchange::create(FOUNDING.into(), to_json(&founding));
             let member = newcomer(self.identity.key, own_address(address, joining));
             exchange.then.push(Operation::Put(member_key(&name), member));
-            etcd.exchange(&exchange)?;
+            if etcd.exchange(&exchange)?.has_held {
+                remarks.push(format!("this node has founded a cluster, as {name}"));
+            }
             roster = Roster::read(&etcd)?;
         }
-        Ok(roster.id)
+        let own = roster.name_of(self.identity.key);
+        let is_taken = |label: &&String| roster.members.contains_key(*label) && own != Some(label);
+        if let Some(label) = joining.labels.iter().find(is_taken) {
+            return Err(Failure::mistake(format!(
+                "{label} is a member's name: choose another label"
+            )));
+        }
+        remarks.extend(match own {
+            None => Some(
+                "this node is no member yet: on one that is, run `txn peer add NAME TICKET` with what \
+                 `txn peer invite` prints here".into()
+            ),
+            Some(own) => joining.name.as_ref().filter(|wish| *wish != own).map(|_| {
+                format!("this node is still called {own}: --name is only for a founder")
+            }),
+        });
+        roster.id.ok_or_else(|| Failure::fault("the cluster was deleted meanwhile: try again"))
     }
 
+    /// Refuses a move to `cluster` that would cut a transaction off from those with whom it has to end.
     fn check_no_doubts(&self, cluster: Option<u64>) -> Result<(), Failure> {
-        let is_stranded = |open: &tm::Summary| {
-            let ballot = open.superior.as_ref().and_then(|superior| superior.ballot);
-            open.state == State::InDoubt && ballot.is_some_and(|it| Some(it.cluster) != cluster)
+        let state = self.store.lock().state().clone();
+        let would_lose = |key: Key| state.cluster != cluster && state.is_member(key);
+        let awaited = |open: &tm::Summary| match (&open.state, &open.superior) {
+            (State::InDoubt, Some(tm::Superior { ballot: Some(ballot), .. })) => {
+                (Some(ballot.cluster) != cluster).then(|| "the etcd".to_owned())
+            }
+            (State::InDoubt, Some(superior)) => Key::parse(&superior.key)
+                .is_some_and(would_lose)
+                .then(|| format!("{}, a member", superior.name)),
+            _ => None,
         };
-        match tm::list(&self.connection)?.into_iter().find(is_stranded) {
+        match tm::list(&self.connection)?.iter().find_map(|open| Some((open.tid, awaited(open)?))) {
             None => Ok(()),
-            Some(tm::Summary { tid, .. }) => Err(Failure::mistake(format!(
-                "transaction {tid} waits for the etcd of this node's cluster: keep that until it has \
+            Some((tid, awaited)) => Err(Failure::mistake(format!(
+                "transaction {tid} waits for {awaited} of this node's cluster: stay in that until it has \
                  answered, or if it is lost for good, see `txn resolve`"
             ))),
         }
@@ -75,7 +125,9 @@ impl Manager {
         drop(self.cluster.etcd.lock());
         self.cluster.joined.notify_all();
         if self.joining().is_some() {
-            self.refresh()?;
+            let untold =
+                "this node listens as it was told to, and its cluster has yet to learn that";
+            self.refresh().map_err(|failure| failure.after(untold))?;
             self.tell_members();
         }
         Ok(())

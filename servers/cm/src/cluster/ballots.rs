@@ -12,7 +12,9 @@ use libtx::{Failure, Protocol, Tid, pause};
 use super::decisions::{self, Register};
 use super::not_a_member;
 use crate::Manager;
-use crate::message::Offer;
+use crate::branches::lost;
+use crate::link::Link;
+use crate::message::{Ask, Offer};
 
 #[derive(Default)]
 pub struct Ballots {
@@ -35,6 +37,40 @@ impl Ballots {
 }
 
 impl Manager {
+    /// Refuses to have a non-blocking transaction cross `link`, unless that stays within the cluster.
+    pub(crate) fn check_fellow(&self, link: &Link) -> Result<(), Failure> {
+        if self.store.lock().state().is_member(link.peer) {
+            return Ok(());
+        }
+        Err(Failure::mistake(format!(
+            "a non-blocking transaction stays within a cluster, and this node and {} are not members \
+             of one: see `txn listen --help`, or leave out --protocol",
+            link.name()
+        )))
+    }
+
+    /// The root must know before it asks for votes, or the branches beside this one would not be bound.
+    pub(crate) fn pass_up_choice(&self, branch: Tid) -> Result<(), Failure> {
+        let (link, tid) = self.branches.superior_of(branch).ok_or_else(lost)?;
+        let link = self.network.link(link).ok_or_else(lost)?;
+        self.check_fellow(&link)?;
+        link.ask(Ask::Choose { tid })
+    }
+
+    pub(crate) fn take_choice(&self, link: &Link, tid: Tid) -> Result<(), Failure> {
+        self.check_fellow(link)?;
+        tm::choose(&self.connection, tid, Protocol::NonBlocking)?;
+        self.branches.superior_of(tid).map_or(Ok(()), |_| self.pass_up_choice(tid))
+    }
+
+    /// For a commit that gives up on a peer. That peer, or one behind it, may ask at any time.
+    pub(crate) fn keep_for_good(&self, ballot: Ballot) -> Result<(), Failure> {
+        match self.membership() == Some(ballot.cluster) {
+            true => self.etcd()?.exchange(&decisions::keep(ballot)).map(drop),
+            false => Ok(()),
+        }
+    }
+
     /// For a branch that is about to prepare. Gives the ballot to which it is bound from the start.
     pub(crate) fn take_offer(
         &self,
@@ -83,7 +119,7 @@ impl Manager {
         let known = self.cluster.ballots.lock().offers.get(&tid).copied();
         let made = || {
             let open = tm::list(&self.connection)?.into_iter().find(|open| open.tid == tid);
-            self.offer_for(&open.ok_or_else(crate::branches::lost)?).ok_or_else(outsider)
+            self.offer_for(&open.ok_or_else(lost)?).ok_or_else(outsider)
         };
         let Offer { ballot, .. } = known.map_or_else(made, Ok)?;
         let mut ballots = self.cluster.ballots.lock();
@@ -105,7 +141,7 @@ impl Manager {
         commit.then(|| pause::point("cm-decided"));
         decisions::verdict(commit, &response).ok_or_else(|| {
             Failure::fault(
-                "etcd has lost the cluster that decides this: restore it, or see `txn resolve`",
+                "etcd has lost the cluster that decides this, and a backup may lack the decision: see `txn resolve`",
             )
         })
     }
@@ -161,7 +197,6 @@ impl Manager {
         }
         let mut needed = tm::ballots(&self.connection)?;
         needed.extend(self.store.lock().state().guesses.iter().filter_map(|it| it.superior.ballot));
-        needed.extend(&self.store.lock().state().abandoned);
         needed.retain(|ballot| Register::of(*ballot) == register);
         let sweep = (floor, needed);
         if sweep != last {

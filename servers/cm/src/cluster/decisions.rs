@@ -5,7 +5,7 @@
 //!
 //! Each coordinator has a *floor*, which only rises, and below which nothing is written. So a decision there that
 //! is deleted cannot be made again. Whoever asks about it is told of an abort, which is true: the coordinator
-//! keeps a commit until all have finished it.
+//! keeps a commit until all have finished it, and a node that gives up on a peer [copies](keep) it first.
 
 use libtx::services::tm::Ballot;
 
@@ -78,6 +78,15 @@ pub fn floor_in(response: &Response) -> u64 {
     floor.and_then(|floor| u64::from_str_radix(floor, 16).ok()).unwrap_or(0)
 }
 
+fn kept(ballot: Ballot) -> String {
+    Register::of(ballot).key(&format!("kept/{}-{}", padded(ballot.number), ballot.tid.to_token()))
+}
+
+/// Copies a commit to where nothing deletes it.
+pub fn keep(ballot: Ballot) -> Exchange {
+    Exchange::always([Operation::Put(kept(ballot), COMMIT.into())])
+}
+
 /// It may be repeated, and may arrive however late.
 pub fn propose(ballot: Ballot, commit: bool) -> Exchange {
     let register = Register::of(ballot);
@@ -87,7 +96,7 @@ pub fn propose(ballot: Ballot, commit: bool) -> Exchange {
     Exchange {
         when: vec![Check::Below(register.floor(), above), Check::Absent(key.clone())],
         then: vec![Operation::Put(key.clone(), if commit { COMMIT } else { ABORT }.into())],
-        otherwise: vec![Operation::Get(key), Operation::Get(register.floor())],
+        otherwise: [key, kept(ballot), register.floor()].map(Operation::Get).into(),
     }
 }
 
@@ -95,8 +104,8 @@ pub fn propose(ballot: Ballot, commit: bool) -> Exchange {
 pub fn verdict(proposed: bool, response: &Response) -> Option<bool> {
     match Vec::from_iter(response.values.iter().map(Option::as_deref))[..] {
         _ if response.has_held => Some(proposed),
-        [Some(COMMIT), _] => Some(true),
-        [Some(ABORT), _] | [None, Some(_)] => Some(false),
+        [Some(COMMIT), ..] | [_, Some(COMMIT), _] => Some(true),
+        [Some(ABORT), ..] | [None, _, Some(_)] => Some(false),
         _ => None,
     }
 }

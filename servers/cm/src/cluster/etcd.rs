@@ -56,7 +56,7 @@ impl Etcd {
         Ok(Self { settings, client: Mutex::default(), runtime })
     }
 
-    fn key(&self, key: &str) -> String {
+    pub fn key(&self, key: &str) -> String {
         format!("{}/{key}", self.settings.prefix.trim_end_matches('/'))
     }
 
@@ -169,10 +169,8 @@ impl Etcd {
                 *current = (number + 1, None);
             }
         }
-        Err(Failure::fault(format!(
-            "etcd cannot be used ({}): check that most of its members run, and the options of `txn listen`",
-            show(troubles.join("; ").as_bytes())
-        )))
+        let troubles = show(troubles.join("; ").as_bytes());
+        Err(Failure::fault(format!("etcd cannot be used ({troubles}): {}", remedy(&troubles))))
     }
 
     fn wait_for<T>(&self, answer: impl Future<Output = Result<T, Trouble>>) -> Result<T, String> {
@@ -216,10 +214,10 @@ impl Etcd {
             let authority = authority.as_deref().or(system.map(OsStr::new)).ok_or_else(|| {
                 Failure::mistake("this machine has no list of authorities: give --etcd-ca")
             })?;
-            let mut tls =
-                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read(authority)?));
+            let mut tls = ClientTlsConfig::new()
+                .ca_certificate(Certificate::from_pem(read_certificate(authority)?));
             if let Some((certificate, key)) = certificate {
-                tls = tls.identity(Identity::from_pem(read(certificate)?, read(key)?));
+                tls = tls.identity(Identity::from_pem(read_certificate(certificate)?, read(key)?));
             }
             endpoint = endpoint.tls_config(tls).map_err(|it| unfit(&it))?;
         }
@@ -249,6 +247,25 @@ fn text(bytes: &[u8]) -> String {
 
 fn read(path: &OsStr) -> Result<Vec<u8>, Failure> {
     Ok(fs::read(path).map_err(Error::io(format!("cannot read {}", show_path(path.as_ref()))))?)
+}
+
+fn read_certificate(path: &OsStr) -> Result<Vec<u8>, Failure> {
+    let problem = || format!("{} holds no certificate: give one as PEM", show_path(path.as_ref()));
+    let is_pem = |bytes: &Vec<u8>| text(bytes).contains("-----BEGIN CERTIFICATE-----");
+    Some(read(path)?).filter(is_pem).ok_or_else(|| Failure::mistake(problem()))
+}
+
+fn remedy(troubles: &str) -> &'static str {
+    let has = |words| troubles.contains(words);
+    if has("database space exceeded") {
+        "compact and defragment it, and run `etcdctl alarm disarm`"
+    } else if has("UnsupportedCertVersion") {
+        "its certificate, and that of --etcd-cert, must be of X.509 version 3"
+    } else if has("broken pipe") || has("alert") || has("connection reset") {
+        "check that it runs, and whether it wants https://, or another --etcd-cert"
+    } else {
+        "check that most of its members run, and the options of `txn listen`"
+    }
 }
 
 fn first_cause(trouble: &dyn std::error::Error) -> String {

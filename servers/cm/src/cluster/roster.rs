@@ -40,7 +40,7 @@ pub struct Founding {
 pub struct Member {
     pub key: String,
     pub address: String,
-    /// What it listened on when it had that address. It is not known until the member has said.
+    /// What it advertised, or else listened on, when it had that address. It is not known until the member has said.
     pub bound: Option<String>,
     pub labels: Vec<String>,
 }
@@ -71,7 +71,7 @@ impl Roster {
     pub fn read(etcd: &Etcd) -> Result<Self, Failure> {
         let (mut roster, records) = (Self::default(), etcd.list("roster")?);
         if let Some(record) = records.iter().find(|record| record.name == "founding") {
-            let Founding { version, id } = from_json(FOUNDING, &record.value)?;
+            let Founding { version, id } = from_json(&etcd.key(FOUNDING), &record.value)?;
             if version != VERSION {
                 return Err(Failure::fault(format!(
                     "the cluster in etcd has format {version}, and this txn reads {VERSION}: upgrade txn"
@@ -80,13 +80,14 @@ impl Roster {
             roster.id = Some(id);
         }
         for record in records {
+            let whole_key = etcd.key(&format!("roster/{}", record.name));
             match record.name.split_once('/') {
                 Some(("members", name)) if cm::is_peer_name(name) => {
-                    let member = from_json(&record.name, &record.value)?;
+                    let member = from_json(&whole_key, &record.value)?;
                     roster.members.insert(name.into(), (member, record.revision));
                 }
                 Some(("present", key)) => {
-                    let presence = from_json(&record.name, &record.value)?;
+                    let presence = from_json(&whole_key, &record.value)?;
                     roster.present.extend(Key::parse(key).map(|key| (key, presence)));
                 }
                 _ => {}
@@ -116,7 +117,11 @@ impl Manager {
         self.catch_up(&mut self.cluster.view.lock())
     }
 
-    /// The same for one who has met an unknown name or key, and can do without.
+    pub(crate) fn check_etcd(&self) -> Result<bool, Failure> {
+        self.joining().map_or(Ok(false), |_| self.refresh().map(|()| true))
+    }
+
+    /// Reads it for one who has met an unknown name or key, and can do without.
     pub(crate) fn refresh_if_quick(&self) {
         let view = self.joining().and_then(|_| self.cluster.view.try_lock_for(ROUND / 2));
         if let Some(mut view) =
@@ -134,8 +139,8 @@ impl Manager {
         let mut roster = Roster::read(&etcd)?;
         let known = self.store.lock().state().cluster;
         let id = roster.id.filter(|id| Some(*id) == known).ok_or(Failure::fault(
-            "etcd has lost this node's cluster: restore it, or run `txn listen` with --etcd again to \
-             join what it has now",
+            "etcd has lost this node's cluster: run `txn listen` with --etcd again to join what it has now, \
+             or restore it, but only if no member has a transaction in doubt",
         ))?;
         if let Some(name) = roster.name_of(self.identity.key).cloned() {
             if view.opened != Some(id) {
@@ -159,14 +164,15 @@ impl Manager {
         let Some(listening) = self.store.lock().state().listening.clone() else { return Ok(()) };
         let Some(joining) = &listening.cluster else { return Ok(()) };
         let (member, revision) = roster.members.get_mut(name).expect("it was found there");
-        let has_moved = member.bound.as_ref().is_some_and(|bound| *bound != listening.address);
+        let own = joining.advertised.as_ref().unwrap_or(&listening.address);
+        let has_moved = member.bound.as_ref().is_some_and(|bound| bound != own);
         let wanted = Member {
             key: member.key.clone(),
             address: match has_moved || joining.advertised.is_some() {
                 true => super::admission::own_address(&listening.address, joining),
                 false => member.address.clone(),
             },
-            bound: Some(listening.address.clone()),
+            bound: Some(own.clone()),
             labels: joining.labels.clone(),
         };
         if wanted != *member {
@@ -214,7 +220,7 @@ impl Manager {
     pub(crate) fn select(self: &Arc<Self>, word: &str) -> Result<Vec<Peer>, Failure> {
         let find = || {
             let store = self.store.lock();
-            let has_it = |peer: &&Peer| peer.labels.iter().flatten().any(|label| label == word);
+            let has_it = |peer: &&Peer| peer.has_label(word);
             match store.state().named(word) {
                 Ok(peer) => vec![peer.clone()],
                 Err(_) => store.state().peers.iter().filter(has_it).cloned().collect(),

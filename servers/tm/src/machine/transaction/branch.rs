@@ -53,7 +53,7 @@ impl Transaction {
     fn overruling(&self) -> Failure {
         match self.obeys_etcd() {
             true => Failure::conflict(
-                "its other nodes lost touch with this one, and have aborted it: run it again",
+                "its other nodes had no word of its outcome in time, and have aborted it: run it again",
             ),
             false => Failure::fault("the peer whose transaction this is has aborted it"),
         }
@@ -108,17 +108,17 @@ impl Transaction {
 
     /// Nobody is kept waiting for a peer.
     pub(super) fn answer_in_doubt(&mut self, actions: &mut Vec<Action>) {
-        let Some(Superior { name, .. }) = self.superior.as_ref().filter(|_| self.is_in_doubt())
-        else {
+        let Some(superior) = self.superior.as_ref().filter(|_| self.is_in_doubt()) else {
             return;
         };
-        let tid = self.tid;
+        let (tid, name) = (self.tid, superior.deciders());
+        let lost = if superior.ballot.is_some() { "both are" } else { "that node is" };
         let refusal = match (self.obeys_etcd(), &self.delay) {
             (true, None) => return,
             (true, Some(delay)) => delay.clone(),
             (false, _) => Failure::mistake(format!(
                 "transaction {tid} has voted to commit, and waits for {name} to say how it ends: \
-                 if that node is lost for good, run `txn resolve {tid} commit` or `txn resolve {tid} abort`"
+                 if {lost} lost for good, run `txn resolve {tid} commit` or `txn resolve {tid} abort`"
             )),
         };
         actions.extend(
