@@ -116,6 +116,10 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
 }
 
 impl Server {
+    pub fn has_role(&self) -> bool {
+        self.environment.iter().any(|(name, _)| name == Node::ROLE_VARIABLE)
+    }
+
     /// For the broker, whose standard error is the node's log.
     pub fn into_command(self, home: &Path) -> (String, Command) {
         let mut command = Command::new(&self.command[0]);

@@ -3,7 +3,9 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
+use libtx::routing::{self, Standing};
 use libtx::services::cm;
 use libtx::text::show_path;
 use libtx::{Error, Failure, Result, durable, wire};
@@ -12,6 +14,7 @@ use serde_json::{Value, json};
 use txn_taskmaster::denial;
 use txn_taskmaster::view::Namespace;
 
+use crate::configuration::Server;
 use crate::support::output::{self, Format};
 use crate::support::{self, exit, fitness, process};
 use crate::{configuration, start};
@@ -36,8 +39,14 @@ pub fn run(format: Format) -> Result<u8> {
         ("state", try_state().map_err(Failure::from)),
         ("node", try_node().map_err(Failure::from)),
     ];
+    let configured =
+        support::node().and_then(|node| configuration::read(node.home())).unwrap_or_default();
     if checks.last().is_some_and(|(_, node)| node.is_ok()) {
         checks.extend(try_etcd().map_err(Failure::from).transpose().map(|it| ("etcd", it)));
+        for Server { name, .. } in configured.iter().filter(|server| server.has_role()) {
+            checks
+                .extend(try_copy(name).map_err(Failure::from).transpose().map(|it| (&**name, it)));
+        }
     }
     if format.json {
         let object = |(name, finding): &(&str, Finding)| json!({"name": name, "ok": finding.is_ok(), "detail": detail(finding)});
@@ -128,4 +137,15 @@ fn try_etcd() -> Result<Option<String>> {
     let connection = support::connect()?;
     let has_one = support::has_peers(&connection)? && cm::check_etcd(&connection)?;
     Ok(has_one.then(|| "etcd answers, and has this node's cluster".into()))
+}
+
+/// `None` for a guardian that is not one of a pair.
+fn try_copy(name: &str) -> Result<Option<String>> {
+    let Some(Standing { news, last_commit }) = routing::standing(&support::connect()?, name)?
+    else {
+        return Ok(None);
+    };
+    let known = last_commit.filter(|time| *time > UNIX_EPOCH).map(output::local_time);
+    let more = known.map(|time| format!("\nits last commit was at {time}")).unwrap_or_default();
+    news.map(|news| Some(news + &more)).map_err(|trouble| Failure::fault(trouble + &more).into())
 }

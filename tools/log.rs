@@ -2,9 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 use std::iter;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
-use jiff::ZonedDateTime;
 use libtx::services::cm;
 use libtx::services::history::{self, Commit};
 use libtx::{Connection, Result, Tid};
@@ -105,9 +104,5 @@ fn to_row(commit: &Commit, undone_by: Option<Tid>, peers: &[String]) -> [String;
     let command =
         if peers.is_empty() { command } else { format!("[{}] {command}", peers.join(", ")) };
     let (paths, size) = (commit.paths.to_string(), size::show(commit.bytes));
-    [commit.tid.to_string(), local_time(commit.time), paths, size, undo, command]
-}
-
-fn local_time(time: SystemTime) -> String {
-    ZonedDateTime::try_from(time).map_or("-".into(), |time| time.strftime("%F %T").to_string())
+    [commit.tid.to_string(), output::local_time(commit.time), paths, size, undo, command]
 }

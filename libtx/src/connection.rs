@@ -393,6 +393,28 @@ impl<R: DeserializeOwned> Pending<R> {
         Ok((wire::decode::<Result<R, Failure>>(&body)??, descriptors))
     }
 
+    /// Whether a wait would no longer block.
+    pub(crate) fn arrives_within(&self, time: Duration) -> bool {
+        let (connection, deadline) = (&self.connection, Instant::now() + time);
+        let mut inbox = connection.0.inbox.lock();
+        while !inbox.closed && inbox.replies.get(&self.id).is_some_and(Option::is_none) {
+            let Some(left) = deadline.checked_duration_since(Instant::now()) else { return false };
+            // Whoever has the buffer is the one that reads.
+            let Some(buffer) = inbox.buffer.take() else {
+                connection.0.arrived.wait_for(&mut inbox, left);
+                continue;
+            };
+            let is_readable =
+                MutexGuard::unlocked(&mut inbox, || readable_within(connection.as_fd(), left));
+            inbox.buffer = Some(buffer);
+            match is_readable {
+                true => connection.read_one(&mut inbox),
+                false => _ = connection.0.arrived.notify_all(),
+            }
+        }
+        true
+    }
+
     fn wait_encoded(self) -> Result<(Vec<u8>, Vec<OwnedFd>)> {
         let (body, descriptors) =
             self.connection.wait_for(|inbox| inbox.replies.get_mut(&self.id)?.take())?;

@@ -30,6 +30,8 @@ pub(crate) enum Message {
     Ship(Shipment),
     /// With a descriptor, for [`Dispatch::take_line`].
     Line(ByteBuf),
+    /// Gives its [`routing::Standing`], if it is one of a pair.
+    Standing,
 }
 
 /// A failure outside this is not the handler's, but of the way there.

@@ -2,13 +2,17 @@
 
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use crate::interface::Message;
 use crate::services::cm;
 use crate::text::show;
-use crate::{Connection, Failure, Result};
+use crate::{Connection, Error, Failure, Pending, Result};
+
+/// An instance here that is silent for longer may be a standby that hangs, so the peers are asked.
+const LOCAL_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What a call is routed by. Numbers are ordered by value and text by bytes.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -95,6 +99,20 @@ pub(crate) enum Post {
     Standby,
 }
 
+/// How one copy of a pair stands.
+#[derive(Serialize, Deserialize)]
+pub struct Standing {
+    /// Or what is wrong.
+    pub news: Result<String, String>,
+    /// To a second, by the clock of the primary that made it.
+    pub last_commit: Option<SystemTime>,
+}
+
+/// `None` for a guardian that is not one of a pair.
+pub fn standing(connection: &Connection, guardian: &str) -> Result<Option<Standing>> {
+    connection.call(guardian, None, &Message::Standing)
+}
+
 impl Instance {
     pub fn is_standing_by(&self) -> bool {
         self.post == Post::Standby
@@ -104,7 +122,7 @@ impl Instance {
     pub fn reluctance(&self) -> Failure {
         Failure::fault(format!(
             "{} is a standby, which takes over only if it was abreast of the primary, and etcd answers: \
-             see node.log there",
+             see `txn doctor` there",
             self.address
         ))
     }
@@ -125,15 +143,25 @@ pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) ->
             false => cm::find(connection, name, key, Some(word)),
         };
     }
-    let trouble_here = match find_here(connection, service, key) {
+    let has_peers = || Ok::<_, Error>(connection.processes()?.iter().any(|it| it.name == cm::NAME));
+    let mut has_given_up = false;
+    let here = search(connection, service, key, |asked| {
+        let gives_up = !asked.arrives_within(LOCAL_PATIENCE) && has_peers().unwrap_or(false);
+        has_given_up |= gives_up;
+        !gives_up
+    });
+    let trouble_here = match here {
         Ok(Some(instance)) if !instance.is_standing_by() => return Ok(instance),
         other => other.err(),
     };
-    let there = match connection.processes()?.iter().any(|process| process.name == cm::NAME) {
+    let there = match has_peers()? {
         true => cm::find(connection, service, key, None),
         false => Err(absence(service, key).into()),
     };
-    there.map_err(|error| trouble_here.unwrap_or(error))
+    match there {
+        Err(error) if has_given_up => find_here(connection, service, key)?.ok_or(error),
+        there => there.map_err(|error| trouble_here.unwrap_or(error)),
+    }
 }
 
 /// A standby comes last. If none is found, and one could not be asked, that is the error.
@@ -142,9 +170,22 @@ pub fn find_here(
     service: &str,
     key: Option<&Key>,
 ) -> Result<Option<Instance>> {
+    search(connection, service, key, |_| true)
+}
+
+fn search(
+    connection: &Connection,
+    service: &str,
+    key: Option<&Key>,
+    mut is_awaited: impl FnMut(&Pending<(Keys, Post)>) -> bool,
+) -> Result<Option<Instance>> {
     let mut outcome = Ok(None);
     for address in connection.names(service)? {
-        match connection.call::<(Keys, Post)>(&address, None, &Message::Keys) {
+        let asked = connection.send(&address, None, &Message::Keys, &[])?;
+        if !is_awaited(&asked) {
+            continue;
+        }
+        match asked.wait() {
             Ok((keys, _)) if !keys.admit(key) => {}
             Ok((keys, post @ Post::Standby)) => {
                 outcome = Ok(Some(Instance { address, keys, post }))

@@ -1,7 +1,9 @@
 //! Writing to the user: listings on stdout, and everything else on stderr.
 
 use std::io::{self, ErrorKind, Write};
+use std::time::SystemTime;
 
+use jiff::ZonedDateTime;
 use libtx::{Error, Result, text};
 use serde_json::Value;
 
@@ -46,6 +48,10 @@ pub fn print(text: impl AsRef<[u8]>) -> Result<u8> {
 
 pub fn print_json(value: impl Into<Value>) -> Result<u8> {
     print(json::render(&value.into()))
+}
+
+pub fn local_time(time: SystemTime) -> String {
+    ZonedDateTime::try_from(time).map_or("-".into(), |time| time.strftime("%F %T").to_string())
 }
 
 pub fn print_table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<u8> {

@@ -9,7 +9,7 @@ use serde_bytes::ByteBuf;
 
 use super::mutex::Stored;
 use super::pair::{Pair, Role};
-use super::stable::{Identity, Stable};
+use super::stable::Stable;
 use super::store::{Action, End, Obstacle, Store, Write};
 use super::{Concurrency, GuardianOptions};
 use crate::interface::Message;
@@ -71,10 +71,13 @@ impl Core {
         let mut state =
             State { store: Store::new(options.concurrency), parts, effects, interrupted, waits };
         let mut stable = Stable::recover(&connection, &options.name, &mut state)?;
-        let pair = Pair::new(Role::of(&options.name), stable.identity);
+        let role = Role::of(&options.name);
+        let pair = Pair::new(role, stable.identity);
         if let Some(pair) = &pair {
             stable.outbox = Some(pair.outbox.clone());
-            stable.identity.is_none().then(|| stable.identify(Identity::fresh())).transpose()?;
+            let identity =
+                Some(pair.enter(stable.identity)).filter(|it| Some(*it) != stable.identity);
+            identity.map(|it| stable.identify(it)).transpose()?;
         }
         let (stirred, mutexes, handlers, end, changed) = Default::default();
         let (stable, state) = (Mutex::new(stable), Mutex::new(state));
@@ -91,7 +94,7 @@ impl Core {
             end,
             changed,
         };
-        core.pair.is_none().then(|| core.leave_pair()).transpose()?;
+        (role == Some(Role::Alone)).then(|| core.leave_pair()).transpose()?;
         Ok(core)
     }
 

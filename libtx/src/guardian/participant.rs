@@ -80,6 +80,7 @@ impl Service for Core {
         let tid = request.tid().ok_or_else(|| Failure::mistake("this request needs a transaction"));
         match request.decode() {
             Ok(Message::Keys) => request.respond(Ok((&self.options.keys, self.post()))),
+            Ok(Message::Standing) => request.respond(Ok(self.standing())),
             Ok(Message::Ship(shipment)) => {
                 request.respond(self.receive(shipment).map_err(Into::into))
             }
@@ -167,6 +168,7 @@ impl Service for Core {
         if is_logged {
             pause::point("guardian-committing");
             let mut stable = self.stable.lock();
+            let mark = self.pair.as_ref().map(|_| stable.mark()).transpose()?.flatten();
             let ticket = stable.write(writes.clone(), Some(tid))?;
             pause::point("guardian-journaled");
             // Even if the release fails, it may have happened, and the next checkpoint must then have these.
@@ -177,6 +179,7 @@ impl Service for Core {
                 // Once this is done, the decision may be deleted, and the standby could no longer ask for it.
                 MutexGuard::unlocked(&mut stable, || self.await_standby(ticket))
                     .inspect_err(|_| self.note_failed_commit())?;
+                stable.secure(mark)?;
             }
             // Were the record to outlast the locks, its writes could be made again over later ones.
             stable.release(tid)?;

@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use super::core::{Effects, Part, State};
-use super::pair::Outbox;
+use super::pair::{Ancestry, Mark, Outbox};
 use super::store::{Action, Write};
 use crate::journal::{self, despite_crashes};
 use crate::services::lm::{self, Durability};
@@ -34,6 +34,7 @@ pub struct Batch {
     /// For a standby: the writes of each transaction that the primary has prepared, or `None` once it has ended.
     pub held: Vec<(Ballot, Option<Vec<Write>>)>,
     pub identity: Option<Identity>,
+    pub ancestry: Ancestry,
 }
 
 /// Which copy of a guardian this is.
@@ -44,6 +45,10 @@ pub struct Identity {
     pub lineage: Option<u64>,
     /// Shipments of earlier ones are refused.
     pub session: i64,
+    /// It has been told to go on alone, and has seen to it that the other copy does not.
+    pub has_left: bool,
+    /// It has led or followed since `overwrite` was set, which was meant for the objects that it had then.
+    pub has_spent_overwrite: bool,
 }
 
 pub struct Stable {
@@ -55,6 +60,9 @@ pub struct Stable {
     /// What it was at the last crash.
     floor: Option<SystemTime>,
     pub identity: Option<Identity>,
+    pub ancestry: Ancestry,
+    /// When this process made its last mark, unless its standby has changed since.
+    pub marked: Option<Instant>,
     pub held: BTreeMap<Ballot, Vec<Write>>,
     /// The transactions that have records of their own, and whose writes are not in the journal.
     pub prepared: BTreeMap<Tid, Option<Ballot>>,
@@ -66,23 +74,45 @@ impl Batch {
         self.writes.extend_from_slice(&later.writes);
         self.held.extend_from_slice(&later.held);
         self.horizon = self.horizon.max(later.horizon);
+        self.ancestry.extend(&later.ancestry);
     }
 }
 
 impl Identity {
     pub fn fresh() -> Self {
-        Self { copy: RandomState::new().hash_one(SystemTime::now()), lineage: None, session: 0 }
+        Self {
+            copy: random(),
+            lineage: None,
+            session: 0,
+            has_left: false,
+            has_spent_overwrite: false,
+        }
     }
+}
+
+pub fn random() -> u64 {
+    RandomState::new().hash_one(SystemTime::now())
 }
 
 impl Stable {
     pub fn recover(connection: &Connection, name: &str, state: &mut State) -> Result<Self> {
         let records = despite_crashes(|| lm::read(connection))?;
         let (journal, past) = Journal::<Batch, Batch>::recover(connection, name, &records)?;
-        let (horizon, floor, identity, held, prepared, outbox) = Default::default();
+        let (horizon, floor, identity, ancestry, marked, held, prepared, outbox) =
+            Default::default();
         let connection = connection.clone();
-        let mut stable =
-            Self { connection, journal, horizon, floor, identity, held, prepared, outbox };
+        let mut stable = Self {
+            connection,
+            journal,
+            horizon,
+            floor,
+            identity,
+            ancestry,
+            marked,
+            held,
+            prepared,
+            outbox,
+        };
         for batch in past.checkpoint.into_iter().chain(past.entries) {
             stable.take_in(batch).into_iter().for_each(|write| state.store.install(write));
         }
@@ -101,7 +131,11 @@ impl Stable {
     }
 
     /// For a batch that is in the journal. Gives its writes, which are for the store.
-    fn take_in(&mut self, Batch { writes, horizon, held, identity }: Batch) -> Vec<Write> {
+    fn take_in(
+        &mut self,
+        Batch { writes, horizon, held, identity, ancestry }: Batch,
+    ) -> Vec<Write> {
+        self.ancestry.extend(&ancestry);
         (self.horizon, self.identity) = (self.horizon.max(horizon), identity.or(self.identity));
         for (ballot, writes) in held {
             match writes {
@@ -134,6 +168,36 @@ impl Stable {
             self.force(Batch { horizon, ..Batch::default() })?;
             // The transaction's vote waits for a later shipment.
             self.ship(|| Batch { horizon, ..Batch::default() });
+        }
+        Ok(())
+    }
+
+    /// For one that begins to lead, which a process does once. Its mark has the time of the last commit.
+    pub fn begin_reign(&mut self, identity: Identity) -> Result<()> {
+        let time = self.ancestry.marks.last().map_or(SystemTime::UNIX_EPOCH, |last| last.time);
+        let ancestry = Ancestry::of(Mark { reign: random(), time });
+        self.force(Batch { identity: Some(identity), ancestry, ..Batch::default() }).map(drop)
+    }
+
+    /// For a primary that is about to commit. Gives the mark that the commit comes after.
+    pub fn mark(&mut self) -> Result<Option<Mark>> {
+        let age = self.marked.map_or(Duration::MAX, |time| time.elapsed());
+        if let Some(mark) = self.ancestry.next(age, SystemTime::now()) {
+            let batch = || Batch { ancestry: Ancestry::of(mark), ..Batch::default() };
+            self.force(batch())?;
+            self.ship(batch);
+            self.marked = Some(Instant::now());
+        }
+        Ok(self.ancestry.marks.last().copied())
+    }
+
+    /// For a mark that no takeover can lose.
+    pub fn secure(&mut self, mark: Option<Mark>) -> Result<()> {
+        if self.ancestry.secured != mark {
+            let ancestry = Ancestry { marks: Vec::new(), secured: mark };
+            let batch = Batch { ancestry, ..Batch::default() };
+            self.journal.write(&batch, Durability::Written)?;
+            self.take_in(batch);
         }
         Ok(())
     }
@@ -176,7 +240,7 @@ impl Stable {
     /// The same for a batch that replaces all else.
     pub fn replace(&mut self, batch: Batch) -> Result<Vec<Write>> {
         self.journal.checkpoint(&batch)?;
-        self.held.clear();
+        (self.held, self.ancestry) = Default::default();
         Ok(self.take_in(batch))
     }
 
@@ -188,8 +252,8 @@ impl Stable {
         }
         let held =
             self.held.iter().map(|(ballot, writes)| (*ballot, Some(writes.clone()))).collect();
-        let (horizon, identity) = (self.horizon, self.identity);
-        self.journal.checkpoint(&Batch { writes: snapshot(), horizon, held, identity })
+        let (horizon, identity, ancestry) = (self.horizon, self.identity, self.ancestry.clone());
+        self.journal.checkpoint(&Batch { writes: snapshot(), horizon, held, identity, ancestry })
     }
 
     pub fn snapshot_for_standby(&self, state: &State) -> Batch {
@@ -197,7 +261,13 @@ impl Stable {
             Some(((*ballot)?, Some(state.store.writes_of(&state.parts.get(tid)?.action))))
         });
         let (writes, horizon) = (state.store.snapshot(), self.horizon);
-        Batch { writes, horizon, held: held.collect(), identity: None }
+        Batch {
+            writes,
+            horizon,
+            held: held.collect(),
+            identity: None,
+            ancestry: self.ancestry.clone(),
+        }
     }
 
     /// For a transaction that has aborted, or whose writes are in the journal and safe with the standby.
@@ -231,14 +301,21 @@ mod tests {
         let prepared = b"\x01\x02\x03\x04\x05\x01\x01t\x01\x07\x01\x01\x08\x01\x06\x07\x08\x04\x05";
         let ballot = Ballot { cluster: 6, coordinator: 7, number: 8, tid: stamp.origin };
         assert_eq!(journal::wrap(&(stamp, &[&write][..], Some(ballot))), prepared);
-        let identity = Some(Identity { copy: 1, lineage: Some(2), session: 3 });
+        let identity = Some(Identity {
+            copy: 1,
+            lineage: Some(2),
+            session: 3,
+            has_left: false,
+            has_spent_overwrite: true,
+        });
         let batch = Batch {
             writes: vec![write],
             horizon: Some(stamp.time),
             held: vec![(ballot, None)],
             identity,
+            ancestry: Ancestry::of(Mark { reign: 9, time: stamp.time }),
         };
-        let stored = b"\x01\x01t\x01\x07\x01\x01\x08\x01\x02\x03\x01\x06\x07\x08\x04\x05\x00\x01\x01\x01\x02\x06";
+        let stored = b"\x01\x01t\x01\x07\x01\x01\x08\x01\x02\x03\x01\x06\x07\x08\x04\x05\x00\x01\x01\x01\x02\x06\x00\x01\x01\x09\x02\x03\x00";
         assert_eq!(journal::encode(&batch).unwrap(), stored);
         let newer = journal::unwrap::<Batch>("bank", b"\x02").err().unwrap().to_string();
         assert!(newer.contains("bank have format 2"), "{newer}");

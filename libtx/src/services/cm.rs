@@ -110,6 +110,8 @@ pub struct Roles {
     pub primary: u64,
     /// It has all that the primary has acknowledged, and so may take over.
     pub standby: Option<u64>,
+    /// The primary has left the pair, and serves without a lease.
+    pub is_alone: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

@@ -16,6 +16,9 @@ use crate::{Connection, Error, Failure, Refusal, Result, Tid, bulk, wire};
 
 pub const NAME: &str = "fs";
 
+/// How the directory begins that a commit makes in a volume on another mount than `TXN_HOME`.
+pub const HIDDEN_PREFIX: &str = ".txn-work-";
+
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Attach(Attachment),

@@ -1,10 +1,10 @@
 //! Finding the instance of a service that serves a key, among the peers.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+use crossbeam_channel::{Receiver, bounded, unbounded};
 use libtx::routing::{self, Instance, Key};
 use libtx::{Failure, FailureKind};
 
@@ -17,8 +17,6 @@ const HEAD_START: Duration = Duration::from_millis(200);
 /// For how long a standby is watched for its takeover.
 const TAKEOVER_PATIENCE: Duration = Duration::from_secs(15);
 const TAKEOVER_POLL: Duration = Duration::from_millis(100);
-
-type Finding = Result<Option<Instance>, Failure>;
 
 impl Manager {
     /// Asks many at once, so that one which is down holds up only a search that fails. With `among`, it asks only
@@ -42,61 +40,66 @@ impl Manager {
         });
         let (_searching, is_over) = bounded::<()>(0);
         let (found, findings) = unbounded();
-        let start = |peers: Vec<Peer>, found: &Sender<Finding>| {
-            peers.into_iter().try_for_each(|peer| {
-                let (service, key) = (service.to_owned(), key.cloned());
+        let (began, mut due, mut later) = (Instant::now(), likely, others);
+        let (mut unanswered, mut troubles, mut is_takeover_awaited) = (0, BTreeMap::new(), false);
+        // While a standby is watched, so are those that failed: one of them may be the primary, starting again.
+        let (mut again, mut polled) = (Vec::new(), began);
+        loop {
+            if (unanswered == 0 && due.is_empty()) || began.elapsed() >= HEAD_START {
+                due.append(&mut later);
+            }
+            if is_takeover_awaited && polled.elapsed() >= TAKEOVER_POLL {
+                due.append(&mut again);
+                polled = Instant::now();
+            }
+            for peer in due.drain(..) {
+                let ask = Ask::Find { service: service.into(), key: key.cloned() };
                 let (found, is_over) = (found.clone(), is_over.clone());
                 self.spawn("find", move |manager| {
-                    found.send(manager.find_on(&peer, service, key, &is_over)).ok();
-                })
-            })
-        };
-        let (mut unanswered, mut absence) = (likely.len(), routing::absence(service, key));
-        start(likely, &found)?;
-        let (mut later, deadline) = (Some((others, found)), Instant::now() + HEAD_START);
-        loop {
-            if let Some((others, found)) =
-                later.take_if(|_| unanswered == 0 || Instant::now() >= deadline)
-            {
-                start(others, &found)?;
+                    let finding = manager.find_on(&peer, ask, &is_over);
+                    found.send((peer, finding)).ok();
+                })?;
+                unanswered += 1;
             }
-            let finding = match later {
-                Some(_) => findings.recv_deadline(deadline),
-                None => findings.recv().map_err(Into::into),
+            let is_vain = if is_takeover_awaited {
+                began.elapsed() > TAKEOVER_PATIENCE
+            } else {
+                unanswered == 0
             };
-            match finding {
-                Ok(Ok(Some(instance))) => return Ok(instance),
-                Ok(Ok(None)) => {}
-                // A link that was lost under the search may be back for the next.
-                Ok(Err(failure)) if failure.kind == FailureKind::Conflict => {
-                    absence = Failure::conflict(format!("{absence}\n{failure}"))
-                }
-                Ok(Err(failure)) => absence.message += &format!("\n{failure}"),
-                Err(RecvTimeoutError::Timeout) => continue,
-                Err(RecvTimeoutError::Disconnected) => return Err(absence),
+            if is_vain {
+                return Err(troubles
+                    .into_values()
+                    .fold(routing::absence(service, key), add_trouble));
             }
-            unanswered = unanswered.saturating_sub(1);
+            let Ok((peer, finding)) = findings.recv_timeout(TAKEOVER_POLL) else { continue };
+            unanswered -= 1;
+            let trouble = match finding {
+                Ok(None) => continue,
+                Ok(Some(instance)) if !instance.is_standing_by() => return Ok(instance),
+                Ok(Some(standby)) => {
+                    is_takeover_awaited = true;
+                    standby.reluctance()
+                }
+                Err(failure) => failure,
+            };
+            troubles.insert(peer.name.clone(), trouble);
+            again.push(peer);
         }
     }
 
     fn find_on(
         self: &Arc<Self>,
         peer: &Peer,
-        service: String,
-        key: Option<Key>,
+        ask: Ask,
         is_over: &Receiver<()>,
-    ) -> Finding {
-        let deadline = Instant::now() + TAKEOVER_PATIENCE;
-        loop {
-            let ask = Ask::Find { service: service.clone(), key: key.clone() };
-            let answer = self.reach(peer)?.ask_until(ask, is_over)?;
-            match libtx::wire::decode::<Option<Instance>>(&answer)?.map(|it| it.on(&peer.name)) {
-                Some(instance) if instance.is_standing_by() && Instant::now() >= deadline => {
-                    return Err(instance.reluctance());
-                }
-                Some(instance) if instance.is_standing_by() => thread::sleep(TAKEOVER_POLL),
-                found => return Ok(found),
-            }
-        }
+    ) -> Result<Option<Instance>, Failure> {
+        let answer = self.reach(peer)?.ask_until(ask, is_over)?;
+        Ok(libtx::wire::decode::<Option<Instance>>(&answer)?.map(|it| it.on(&peer.name)))
     }
+}
+
+/// A link that was lost under the search may be back for the next, so one conflict makes the whole one.
+fn add_trouble(all: Failure, trouble: Failure) -> Failure {
+    let is_conflict = [&all, &trouble].iter().any(|it| it.kind == FailureKind::Conflict);
+    (if is_conflict { Failure::conflict } else { Failure::fault })(format!("{all}\n{trouble}"))
 }

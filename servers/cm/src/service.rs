@@ -211,7 +211,8 @@ impl Service for Server {
                 request.respond(entitled.and_then(|_| manager.propose(ballot, commit)))
             }
             Ok(Wish::Attend { copy }) => {
-                request.respond(server.and_then(|name| manager.attend(&name, copy)))
+                let pid = request.sender().pid;
+                request.respond(server.and_then(|name| manager.attend(&name, pid, copy)))
             }
             Ok(Wish::Appoint { revision, roles }) => {
                 request.respond(server.and_then(|name| manager.appoint(&name, revision, roles)))

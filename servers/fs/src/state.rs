@@ -138,6 +138,3 @@ pub fn staged_node(name: &[u8]) -> Option<NodeId> {
 pub fn displaced_name(node: NodeId) -> Vec<u8> {
     format!("displaced-{}", node.0).into_bytes()
 }
-
-/// How the directory begins that a commit makes in a volume on another mount than `TXN_HOME`.
-pub const HIDDEN_PREFIX: &str = ".txn-work-";

@@ -17,11 +17,11 @@ use libtx::{Error, Failure, Result, Tid, durable};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::holding::Access;
-use crate::quorum::Edition;
+use crate::manifest::Manifest;
 use crate::record::Touched;
 use crate::session::{Session, Task, said_by};
 use crate::transfer::overtaken;
-use crate::{LOCK_WAIT, Server, digest_of};
+use crate::{LOCK_WAIT, Server, damage, digest_of};
 
 const WATCH_PAUSE: Duration = Duration::from_millis(10);
 
@@ -32,6 +32,20 @@ pub struct Copy {
     pub replicas: Vec<Remote>,
     turn: Arc<Mutex<()>>,
     _guard: File,
+}
+
+impl Copy {
+    /// For one who has its lock.
+    pub fn check(&self, manifest: &Manifest) -> Result<()> {
+        let Some(path) = damage::find(&self.path, manifest) else { return Ok(()) };
+        Err(Failure::mistake(format!(
+            "{} was changed outside, in this node's copy of the volume on {}: save what you want of \
+             that, and run `txn gc`, after which the copy is fetched again",
+            show_path(&PathBuf::from_iter(&self.path.join(path))),
+            peers_of(&self.replicas)
+        ))
+        .into())
+    }
 }
 
 impl Server {
@@ -63,13 +77,30 @@ impl Server {
         Err(Failure::conflict(format!("the volume on {peers} is being copied: try again")).into())
     }
 
-    /// The version that the copy has of the volume of which `newest` is an edition.
-    fn version_of(&self, copy: &Copy, newest: &Edition) -> Result<u64> {
-        let claim = self
-            .scope("look at a copy")
-            .retries(0)
-            .run(|_| self.claim(&copy.path, Access::Read))?;
-        Ok(claim.edition.filter(|it| it.volume == newest.volume).map_or(0, |it| it.version))
+    /// The version that the copy has of `volume`. It fails if the copy has files of another, which may be the last.
+    pub fn version_of(&self, copy: &Copy, volume: Option<u64>) -> Result<u64> {
+        self.scope("look at a copy").retries(0).run(|_| {
+            let claim = self.claim(&copy.path, Access::Read)?;
+            match &claim.edition {
+                None => Ok(0),
+                Some(edition) if Some(edition.volume) == volume => Ok(edition.version),
+                Some(_) if self.read_manifest(&copy.path, &claim)?.iter().nth(1).is_none() => Ok(0),
+                Some(_) => Err(Failure::mistake(format!(
+                    "this node has a copy of an earlier volume on {}: save what you want of {}, and run `txn gc`",
+                    peers_of(&copy.replicas),
+                    show_path(&copy.path)
+                ))
+                .into()),
+            }
+        })
+    }
+
+    /// Fails if the copy is not as it was left, since it would be read, and could be published.
+    fn check_copy(&self, copy: &Copy) -> Result<()> {
+        self.scope("check a copy").retries(0).run(|_| {
+            let claim = self.claim(&copy.path, Access::Read)?;
+            copy.check(&self.read_manifest(&copy.path, &claim)?)
+        })
     }
 
     /// Gives the copy at least all that was committed before this began. Each replica that fails gives way to another.
@@ -104,8 +135,8 @@ impl Server {
             if poll.claims().iter().any(|it| newest.counts(it) && it.version() < newest.version) {
                 self.note_laggard(copy, newest.version)?;
             }
-            if self.version_of(copy, &newest)? >= newest.version {
-                return Ok(remarks);
+            if self.version_of(copy, Some(newest.volume))? >= newest.version {
+                return self.check_copy(copy).map(|()| remarks);
             }
             let is_source = |&index: &usize| {
                 poll.0[index].as_ref().is_ok_and(|it| it.version() == newest.version)
@@ -129,7 +160,7 @@ impl Server {
                     remarks.extend(matches!(&error, Error::Failed(it) if it.kind == libtx::FailureKind::Mistake).then(|| error.to_string()));
                     failed.push((index, error));
                 }
-                refreshed => return refreshed.map(|()| remarks),
+                refreshed => return self.check_copy(copy).and(refreshed).map(|()| remarks),
             }
         }
     }
@@ -137,7 +168,7 @@ impl Server {
     /// Gives the copy what `source` has, in a transaction of its own. The caller has the turn.
     pub fn refresh(&self, copy: &Copy, source: &mut Session, reserved: &Touched) -> Result<()> {
         let edition = source.claim.edition.clone().expect("a source has been filled");
-        let since = self.version_of(copy, &edition)?;
+        let since = self.version_of(copy, Some(edition.volume))?;
         if since >= edition.version {
             return Ok(());
         }
@@ -146,8 +177,8 @@ impl Server {
             let mut holding =
                 self.hold(transaction, &copy.path, self.claim(&copy.path, Access::Write)?)?;
             source.line.send(&Task::Fetch(since));
-            self.making_way(transaction.tid(), copy, || {
-                holding.receive(&mut source.line, reserved)
+            self.making_way(transaction.tid(), reserved.tid, copy, || {
+                holding.receive(&mut source.line, reserved).map(drop)
             })?;
             self.save(&mut holding, edition.clone(), transaction.tid())
         });
@@ -158,9 +189,12 @@ impl Server {
 
     /// Runs `work`, and aborts each transaction for whose lock `refresh` waits. That one is changing what the replicas
     /// have a later version of, so it could not commit, and until its end nobody here could use the volume.
+    ///
+    /// The `client` of the refresh cannot end before that has, so for its lock the refresh is aborted.
     fn making_way(
         &self,
         refresh: Tid,
+        client: Option<Tid>,
         copy: &Copy,
         work: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
@@ -171,7 +205,8 @@ impl Server {
                 let waits = files::waits(&self.connection).into_iter().flatten();
                 for Wait { holder, path, .. } in waits.filter(|wait| wait.waiter == refresh) {
                     let path = Path::new(&path).strip_prefix(&copy.path).unwrap_or(path.as_ref());
-                    tm::abort(&self.connection, holder, Some(overtaken(path))).ok();
+                    let loser = if Some(holder) == client { refresh } else { holder };
+                    tm::abort(&self.connection, loser, Some(overtaken(path))).ok();
                 }
             }
         };

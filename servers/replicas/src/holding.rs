@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::manifest::{Entry, Manifest, Stamp};
 use crate::quorum::{Claim, Edition};
 use crate::tree::Tree;
-use crate::{Server, digest_of};
+use crate::{Server, damage, digest_of};
 
 /// For the files of the last commit, whose lock here can end before they are all in place.
 const APPLY_PATIENCE: Duration = Duration::from_secs(30);
@@ -59,6 +59,10 @@ impl Server {
             Access::Read => self.standings.get(&key)?,
             Access::Write => self.standings.update(&key, |standing| Ok(standing.clone()))?,
         };
+        if matches!(access, Access::Glance) {
+            // A node whose file server hangs is to seem as silent as one that is lost.
+            files::counters(&self.connection)?;
+        }
         let writer =
             standing.as_ref().map(|it| it.writer).filter(|_| !matches!(access, Access::Glance));
         while let Some(writer) = writer
@@ -103,16 +107,33 @@ impl Server {
         self.guardian.map(&format!("paths {:016x}", digest_of(&directory.as_os_str())))
     }
 
-    /// Opens a directory that has been [claimed](Self::claim), with the files that `viewer` has.
-    pub fn hold(&self, viewer: &Transaction, directory: &Path, claim: Claim) -> Result<Holding> {
-        let stored = self.manifest_of(directory);
-        let mut manifest = Manifest::new(
-            stored.entries()?.into_iter().map(|(path, entry)| (path.into(), entry)).collect(),
-        );
+    /// Of a directory that has been [claimed](Self::claim).
+    pub fn read_manifest(&self, directory: &Path, claim: &Claim) -> Result<Manifest> {
+        let entries = self.manifest_of(directory).entries()?.into_iter();
+        let mut manifest =
+            Manifest::new(entries.map(|(path, entry)| (path.into(), entry)).collect());
         if claim.edition.is_none() {
             manifest.remove(Path::new(""));
         }
+        Ok(manifest)
+    }
+
+    /// Opens such a directory, with the files that `viewer` has.
+    pub fn hold(&self, viewer: &Transaction, directory: &Path, claim: Claim) -> Result<Holding> {
+        let (manifest, stored) =
+            (self.read_manifest(directory, &claim)?, self.manifest_of(directory));
         Ok(Holding { tree: Tree::new(viewer, directory)?, manifest, claim, stored })
+    }
+
+    /// For a directory that is to found a volume. Its disk may merely not be mounted.
+    pub fn check_unused(&self, directory: &Path) -> Result<()> {
+        let Some(_) = self.standings.get(&directory.into())? else { return Ok(()) };
+        Err(Failure::mistake(format!(
+            "{} is not the directory that held a replica there: mount that, or to found a new volume, \
+             run `txn gc`",
+            show_path(directory)
+        ))
+        .into())
     }
 
     /// Has `holding` count as `edition` if the default transaction commits, which is in the family of `tid`.
@@ -161,18 +182,8 @@ impl Holding {
         }
     }
 
-    /// Looks at the real directory, which is much quicker than its view, for the first thing that is not as it was left.
     pub fn find_damage(&self) -> Option<Failure> {
-        self.claim.edition.as_ref()?;
-        let differs =
-            |path: &Path, entry: &Entry| match self.tree.directory.join(path).symlink_metadata() {
-                Ok(found) => !entry.stamp.matches(&Stamp::of(&found)),
-                Err(error) => error.kind() != std::io::ErrorKind::PermissionDenied,
-            };
-        self.manifest
-            .under(Path::new(""), differs)
-            .first()
-            .map(|(path, _)| self.edited(path).into())
+        damage::find(&self.tree.directory, &self.manifest).map(|path| self.edited(&path).into())
     }
 
     pub fn edited(&self, path: &Path) -> Error {

@@ -3,6 +3,7 @@
 
 mod arrears;
 mod copies;
+mod damage;
 mod holding;
 mod line;
 mod manifest;

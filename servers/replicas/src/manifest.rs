@@ -45,7 +45,7 @@ impl Stamp {
     pub fn matches(&self, found: &Self) -> bool {
         let ((seconds, nanos), (found_seconds, found_nanos)) = (self.mtime, found.mtime);
         let is_rounded = |unit: &u32| nanos - nanos % unit == found_nanos;
-        (self.is_directory() && found.is_directory())
+        (self.is_directory() && self.mode == found.mode)
             || ((self.mode, self.size, seconds) == (found.mode, found.size, found_seconds)
                 && [1, 100, 1000, 1_000_000_000].iter().any(is_rounded))
     }
@@ -65,6 +65,10 @@ impl Manifest {
 
     pub fn get(&self, path: &Path) -> Option<Entry> {
         self.entries.get(path).copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Path, &Entry)> {
+        self.entries.iter().map(|(path, entry)| (&**path, entry))
     }
 
     /// Whether there is a directory for it, reached through no symbolic link.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc;
@@ -32,7 +33,11 @@ pub trait Replica {
 impl Replica for Server {
     fn stand(&self, directory: OsString, access: Access) -> Result<(Claim, u64)> {
         let doing = || Error::io(format!("cannot use {}", show_path(directory.as_ref())));
-        let real = Path::new(&directory).canonicalize().map_err(doing())?;
+        let real = Path::new(&directory).canonicalize().map_err(|error| match error.kind() {
+            // Nobody is to wait for it to catch up.
+            ErrorKind::NotFound => Failure::mistake(doing()(error).to_string()).into(),
+            _ => doing()(error),
+        })?;
         let found = real.metadata().map_err(doing())?;
         let machine = fs::read("/proc/sys/kernel/random/boot_id").map_err(doing())?;
         Ok((self.claim(&real, access)?, digest_of(&(machine, found.dev(), found.ino()))))
@@ -97,7 +102,9 @@ impl Poll {
                 Ok(Claim { edition: None, .. }) => {
                     failure.message += &format!("\non {peer}: it has not been filled")
                 }
-                Ok(_) => {}
+                Ok(claim) => {
+                    failure.message += &format!("\non {peer}: it has version {}", claim.version())
+                }
             }
         }
         Err(failure)
@@ -126,7 +133,8 @@ impl Server {
                         .entry(peer.clone())
                         .and_modify(|it| *it = (it.0 - 1, it.1 && said.is_err()));
                     let name_peer = |failure: Failure| {
-                        if failure.message.contains(&peer) { failure } else { failure.on(&peer) }
+                        let mut words = failure.message.split([' ', ':']);
+                        if words.any(|word| word == peer) { failure } else { failure.on(&peer) }
                     };
                     answer.send((index, said.map_err(|error| name_peer(error.into())))).ok();
                 })?;

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use libtx::services::fs::{Change, ChangeKind};
-use libtx::{Result, wire};
+use libtx::{Result, Tid, wire};
 use ring::digest::{Context, SHA256};
 use rustix::fs::FileType;
 
@@ -13,12 +13,16 @@ use crate::digest_of;
 use crate::holding::Holding;
 use crate::manifest::{Entry, Stamp};
 
-/// The paths that a transaction has changed in one volume. Each says whether that is more than its attributes.
+/// What a transaction has changed in one volume.
 #[derive(Default)]
-pub struct Touched(BTreeMap<PathBuf, bool>);
+pub struct Touched {
+    pub tid: Option<Tid>,
+    /// Each says whether that is more than its attributes.
+    paths: BTreeMap<PathBuf, bool>,
+}
 
 impl Touched {
-    pub fn new(changes: &[Change], volume: &Path) -> Self {
+    pub fn new(tid: Tid, changes: &[Change], volume: &Path) -> Self {
         let mut touched = BTreeMap::new();
         for Change { path, kind, directory } in changes {
             let from = if let ChangeKind::Renamed { from } = kind { Some(from) } else { None };
@@ -29,22 +33,22 @@ impl Touched {
                     !directory || !matches!(kind, ChangeKind::Mode | ChangeKind::Attributes);
             }
         }
-        Self(touched)
+        Self { tid: Some(tid), paths: touched }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.paths.is_empty()
     }
 
     /// Whether the transaction has made, replaced or removed `path`, or a directory around it.
     pub fn covers(&self, path: &Path) -> bool {
-        path.ancestors().any(|step| self.0.get(step) == Some(&true))
+        path.ancestors().any(|step| self.paths.get(step) == Some(&true))
     }
 
     /// The same, or has changed anything at or under it.
     pub fn meets(&self, path: &Path) -> bool {
         self.covers(path)
-            || self.0.range(path.to_owned()..).next().is_some_and(|it| it.0.starts_with(path))
+            || self.paths.range(path.to_owned()..).next().is_some_and(|it| it.0.starts_with(path))
     }
 }
 
@@ -61,7 +65,7 @@ impl Holding {
         let (inodes, old_links) = Default::default();
         let mut recorder = Recorder { holding: self, version, inodes, old_links };
         let (mut whole, mut parents): (Option<&Path>, BTreeSet<&Path>) = Default::default();
-        for (path, &is_whole) in &touched.0 {
+        for (path, &is_whole) in &touched.paths {
             if whole.is_some_and(|it| path.starts_with(it))
                 || !recorder.holding.manifest.has_place_for(path)
             {
@@ -81,7 +85,7 @@ impl Holding {
     /// Takes all that is there as version 1. Gives a digest of that but for times and owners, unless it is nothing.
     pub fn adopt(&mut self) -> Result<Option<Vec<u8>>> {
         let root = Path::new("");
-        self.record(&Touched([(root.into(), true)].into()), 1)?;
+        self.record(&Touched { tid: None, paths: [(root.into(), true)].into() }, 1)?;
         let entries = self.manifest.under(root, |path, _| path != root);
         let (mut digest, mut buffer) = (Context::new(&SHA256), vec![0; 1 << 17]);
         for (path, Entry { links, stamp, .. }) in &entries {

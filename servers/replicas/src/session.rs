@@ -9,11 +9,11 @@ use libtx::text::show_path;
 use libtx::{Error, Failure, Result, Scope, Transaction, pause};
 use serde::{Deserialize, Serialize};
 
-use crate::Server;
 use crate::holding::Access;
 use crate::line::Line;
 use crate::quorum::{Claim, Edition};
 use crate::record::Touched;
+use crate::{Server, damage};
 
 /// These follow an [`Access`], which gives a [`Claim`].
 #[derive(Serialize, Deserialize)]
@@ -98,7 +98,10 @@ impl Server {
         let mut holding = self.hold(transaction, directory, claim)?;
         loop {
             match task {
-                Task::Adopt => line.send(&holding.adopt()?),
+                Task::Adopt => {
+                    self.check_unused(directory)?;
+                    line.send(&holding.adopt()?)
+                }
                 Task::Fetch(since) => {
                     pause::point("replicas-serving");
                     holding.send(&mut [(since, line)])?
@@ -115,7 +118,8 @@ impl Server {
                 }
                 Task::Store(edition) => {
                     let damage = holding.find_damage();
-                    holding.receive(line, &Touched::default())?;
+                    let bytes = holding.receive(line, &Touched::default())?;
+                    damage::check_room(directory, &self.home, bytes)?;
                     return self.save(&mut holding, edition, transaction.tid()).map(|()| damage);
                 }
             }

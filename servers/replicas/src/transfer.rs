@@ -19,6 +19,7 @@ use crate::record::Touched;
 use crate::tree::Description;
 
 const CHUNK_BYTES: u64 = 128 * 1024;
+const BLOCK_BYTES: u64 = 4096;
 
 /// Items come in the manifest's order, and `None` ends them. The first name of a regular file is followed by its
 /// data, each with its offset, and `None` ends those too.
@@ -67,8 +68,9 @@ impl Holding {
         Ok(())
     }
 
-    /// What is `reserved` has been changed by a transaction that is waiting for this.
-    pub fn receive(&mut self, line: &mut Line, reserved: &Touched) -> Result<()> {
+    /// What is `reserved` has been changed by a transaction that is waiting for this. Gives the room that it all takes.
+    pub fn receive(&mut self, line: &mut Line, reserved: &Touched) -> Result<u64> {
+        let mut bytes = 0;
         let (mut directories, mut first_names) = (Vec::new(), HashMap::<u64, PathBuf>::new());
         while let Some(Item { path, entry, description, names }) = line.receive()? {
             let (path, stamp) = (PathBuf::from(path), description.stamp);
@@ -110,21 +112,25 @@ impl Holding {
                 directories.push((path, description));
             } else if first.is_none() {
                 if stamp.kind() == FileType::RegularFile {
-                    self.receive_data(line, &path, stamp.size)?;
+                    bytes += self.receive_data(line, &path, stamp.size)?;
                 }
                 self.tree.finish(&path, &description)?;
             }
         }
         directories.iter().rev().try_for_each(|(path, it)| self.tree.finish(path, it))?;
-        self.tree.close_up()
+        self.tree.close_up().map(|()| bytes)
     }
 
-    fn receive_data(&mut self, line: &mut Line, path: &Path, size: u64) -> Result<()> {
-        let file = self.tree.rewrite(path)?;
+    fn receive_data(&mut self, line: &mut Line, path: &Path, size: u64) -> Result<u64> {
+        let (file, mut room) = (self.tree.rewrite(path)?, 0);
         while let Some((offset, bytes)) = line.receive::<Option<(u64, serde_bytes::ByteBuf)>>()? {
             file.write_all_at(&bytes, offset).map_err(self.tree.cannot("write", path))?;
+            room += (bytes.len() as u64).next_multiple_of(BLOCK_BYTES);
         }
-        file.set_len(size).and_then(|()| file.sync_data()).map_err(self.tree.cannot("write", path))
+        file.set_len(size)
+            .and_then(|()| file.sync_data())
+            .map_err(self.tree.cannot("write", path))?;
+        Ok(room)
     }
 
     fn erase(&mut self, top: &Path, reserved: &Touched) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The files of a replica or a copy, in a transaction's view. Paths are relative to its root.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
@@ -39,14 +39,16 @@ pub struct Tree {
     is_root: bool,
     /// The true modes of what has been opened up to its owner.
     modes: BTreeMap<PathBuf, u32>,
+    /// By inode, the name under which a file that has several was opened up.
+    openers: HashMap<u64, PathBuf>,
     _files: Files,
 }
 
 impl Tree {
     pub fn new(transaction: &Transaction, directory: &Path) -> Result<Self> {
         let (files, is_root) = (transaction.files(&[directory])?, geteuid().is_root());
-        let (view, modes) = (files.path(directory)?, BTreeMap::new());
-        Ok(Self { directory: directory.into(), view, is_root, modes, _files: files })
+        let (view, (modes, openers)) = (files.path(directory)?, Default::default());
+        Ok(Self { directory: directory.into(), view, is_root, modes, openers, _files: files })
     }
 
     pub fn show(&self, path: &Path) -> String {
@@ -71,9 +73,10 @@ impl Tree {
     /// Gives this user the owner's rights in `bits`, until [`close_up`](Self::close_up).
     fn open_up(&mut self, path: &Path, bits: u32) -> Result<PathBuf> {
         let found = if self.is_root { None } else { self.look(path)? };
-        if let Some(mode) = found.map(|it| it.mode()).filter(|mode| mode & bits != bits) {
-            self.change_mode(path, mode | bits)?;
-            self.modes.entry(path.into()).or_insert(mode);
+        if let Some(found) = found.filter(|it| it.mode() & bits != bits) {
+            self.change_mode(path, found.mode() | bits)?;
+            self.modes.entry(path.into()).or_insert(found.mode());
+            self.openers.extend(shared_inode(&found).map(|inode| (inode, path.into())));
         }
         Ok(self.view.join(path))
     }
@@ -103,8 +106,9 @@ impl Tree {
             found = self.look(path);
         }
         Ok(found?.map(|found| {
-            let mode = self.modes.get(path).copied().unwrap_or(found.mode());
-            let inode = (found.nlink() > 1 && !found.is_dir()).then(|| found.ino());
+            let inode = shared_inode(&found);
+            let opener = inode.and_then(|it| self.openers.get(&it)).map_or(path, |it| it);
+            let mode = self.modes.get(opener).copied().unwrap_or(found.mode());
             (Stamp { mode, ..Stamp::of(&found) }, inode)
         }))
     }
@@ -175,7 +179,9 @@ impl Tree {
 
     pub fn remove(&mut self, path: &Path, is_directory: bool) -> Result<()> {
         let place = self.open_parent(path)?;
-        self.modes.remove(path);
+        if self.modes.remove(path).is_some() {
+            self.openers.retain(|_, opener| opener != path);
+        }
         let removed = if is_directory { fs::remove_dir(place) } else { fs::remove_file(place) };
         removed.map_err(self.cannot("remove", path))
     }
@@ -243,6 +249,10 @@ impl Tree {
         }
         Ok(())
     }
+}
+
+fn shared_inode(found: &Metadata) -> Option<u64> {
+    (found.nlink() > 1 && !found.is_dir()).then(|| found.ino())
 }
 
 fn set_xattrs(place: &Path, old: &Xattrs, new: &Xattrs) -> Result<(), Errno> {

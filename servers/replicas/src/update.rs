@@ -111,11 +111,12 @@ impl Server {
             let problem = "the replicas have gone back to an older version: run `txn gc` to drop this node's copy";
             return Err(Failure::fault(problem).into());
         }
-        self.hold(viewer, &copy.path, claim)
+        let holding = self.hold(viewer, &copy.path, claim)?;
+        copy.check(&holding.manifest).map(|()| holding)
     }
 
     pub fn publish_changes(&self, copy: &Copy, tid: Tid) -> Result<Vec<String>> {
-        let touched = Touched::new(&fs::changes(&self.connection, tid)?, &copy.path);
+        let touched = Touched::new(tid, &fs::changes(&self.connection, tid)?, &copy.path);
         if touched.is_empty() {
             return Ok(Vec::new());
         }
@@ -127,6 +128,7 @@ impl Server {
         let mut holding = self.hold_copy(copy, &viewer, &newest)?;
         let edition = Edition { version: newest.version + 1, ..newest };
         holding.record(&touched, edition.version)?;
+        let outsiders = round.sessions().filter(|it| !edition.counts(&it.claim)).count();
         let Stored { count: stored, failures, damage } =
             round.store(&mut holding, &edition, |it| edition.counts(&it.claim))?;
         let (peers, needed) = (peers_of(&copy.replicas), edition.majority());
@@ -144,7 +146,7 @@ impl Server {
         if !failures.is_empty() {
             self.owe(copy, edition.version)?;
         }
-        let unnamed = (copy.replicas.len() < edition.members.len()).then(|| {
+        let unnamed = (copy.replicas.len() - outsiders < edition.members.len()).then(|| {
             format!("the volume has more replicas than those on {peers}, which stay behind until they are named")
         });
         self.save(&mut holding, edition, tid)?;
@@ -165,6 +167,7 @@ impl Server {
             let members = Vec::from_iter(poll.claims().iter().map(|claim| claim.seat));
             let is_new = poll.newest(&copy.replicas)?.is_none() && is_for_user;
             if is_new {
+                self.version_of(copy, None)?;
                 adopt(
                     &mut round,
                     Edition { volume: crate::random(), version: 1, members: members.clone() },

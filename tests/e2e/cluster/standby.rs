@@ -17,6 +17,11 @@ fn configure(sandbox: &Sandbox, settings: &str) {
     sandbox.sh(&format!("echo '{settings}' >>$TXN_HOME/node.toml"));
 }
 
+fn restart(host: &Host, settings: &str) {
+    configure(host, settings);
+    host.sh("txn stop; txn start");
+}
+
 /// A client, the primary, and the standby.
 fn pair(etcd: &Etcd) -> [Host; 3] {
     let hosts =
@@ -106,8 +111,7 @@ fn a_standby_that_has_fallen_behind_does_not_take_over_until_it_is_told_to_go_al
     let look = || look_on("c");
     assert!(look().unwrap_err().to_string().contains("not the primary"));
 
-    configure(c, "role = \"alone\"");
-    c.sh("txn stop; txn start");
+    restart(c, "role = \"alone\"");
     assert_eq!(look().unwrap(), (99, 1));
     b.txn(&["servers"]).ok();
     wait_until("the old primary has a lease", || {
@@ -116,6 +120,12 @@ fn a_standby_that_has_fallen_behind_does_not_take_over_until_it_is_told_to_go_al
     wait_until("it stands by", || {
         look_on("b").is_err_and(|it| it.to_string().contains("not the primary"))
     });
+    await_log(b, "which goes on alone", 1);
+
+    restart(c, "role = \"primary\"");
+    await_log(c, "commits that its primary lacks", 1);
+    restart(b, "role = \"standby\"\noverwrite = true");
+    await_log(c, "has its standby on b", 1);
 }
 
 #[test]
@@ -123,8 +133,7 @@ fn a_copy_does_not_go_alone_while_the_other_runs() {
     let etcd = Etcd::new(1);
     let [a, b, _c] = &pair(&etcd);
     configure(b, "role = \"alone\"");
-    b.sh("txn stop; txn servers");
-    await_log(b, "the other copy runs on c", 1);
+    b.start_sh("txn stop; txn start").wait().fails(1, &["the other copy runs on c"]);
     assert_eq!(bank(a, "transfer 0 1 1"), "1:1:101 0:1:99\n");
 }
 
@@ -136,8 +145,64 @@ fn a_guardian_with_objects_of_its_own_is_overwritten_only_if_its_configuration_s
     configure(&used, "role = \"standby\"");
     let [a, b] = &cluster(&etcd, [(branch("primary"), "all"), (used, "all")]);
     await_log(a, "set overwrite = true", 1);
-    configure(b, "role = \"standby\"\noverwrite = true");
-    b.sh("txn stop; txn start");
+    await_log(b, "set overwrite = true", 1);
+    restart(b, "role = \"standby\"\noverwrite = true");
     await_log(a, "has its standby on b", 1);
     assert_eq!(bank(b, "audit 2"), "0:0:100 1:0:100\n");
+
+    a.sh("txn stop; cp -a $TXN_HOME $SCRATCH/backup; txn start");
+    await_log(a, "has its standby on b", 2);
+    bank(b, "transfer 0 1 5");
+    b.sh("txn stop");
+    a.sh("txn stop; rm -r $TXN_HOME; mv $SCRATCH/backup $TXN_HOME; txn start");
+    await_log(a, "goes on without a standby", 2);
+    b.txn(&["start"]).ok();
+    await_log(b, "commits that its primary lacks", 1);
+    assert!(b.txn(&["doctor"]).exits(1).stdout.contains("overwrite = true works once"));
+}
+
+#[test]
+fn once_etcd_has_lost_the_roles_the_user_chooses_the_copy_and_only_one_can_be_chosen() {
+    let etcd = Etcd::new(1);
+    let [a, b, c] = &pair(&etcd);
+    bank(a, "transfer 0 1 1");
+    let report = b.txn(&["doctor"]).ok();
+    assert!(report.contains("has its standby on c") && report.contains("last commit"), "{report}");
+    etcd.ask(&["del", "/txn/guardians/bank.all/roles"]);
+    await_log(b, "etcd has lost the roles", 1);
+    wait_until("it waits", || b.txn(&["doctor"]).stdout.contains("has no primary in etcd"));
+
+    b.kill_everything();
+    configure(c, "role = \"alone\"");
+    c.sh("txn stop");
+    wait_until("it may", || c.txn(&["start"]).status.success());
+    assert_eq!(bank(a, "audit 2"), "0:1:99 1:1:101\n");
+    configure(b, "role = \"alone\"");
+    b.txn(&["start"]).fails(1, &["another copy has done so"]);
+}
+
+#[test]
+fn clients_follow_when_only_the_process_hangs_or_the_primary_soon_returns() {
+    let etcd = Etcd::new(1);
+    let [a, b, c] = &pair(&etcd);
+    let program = Sandbox::staged("examples/bank");
+    let transfer = [&program, "transfer", "0", "1", "1"];
+    b.arm("guardian-handled");
+    let mut job = a.start(&transfer);
+    let paused = b.paused(&mut job, "guardian-handled");
+    process::signal(b.pid_of("bank.all"), Signal::SIGSTOP);
+    paused.release();
+    assert_eq!(job.wait().ok(), "1:1:101 0:1:99\n");
+
+    await_log(c, "has its standby on b", 1);
+    let standby = b.pid_of("bank.all");
+    process::signal(standby, Signal::SIGSTOP);
+    assert_eq!(bank(b, "transfer 0 1 1"), "1:2:102 0:2:98\n");
+    c.kill_everything();
+    process::signal(standby, Signal::SIGCONT);
+    let mut job = a.start(&transfer);
+    await_log(b, "is behind its primary", 1);
+    assert!(job.is_running());
+    c.txn(&["start"]).ok();
+    assert_eq!(job.wait().ok(), "1:3:103 0:3:97\n");
 }

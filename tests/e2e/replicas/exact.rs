@@ -37,7 +37,7 @@ fn links_holes_modes_attributes_and_odd_names_arrive() {
           setfattr -n user.k -v v d/a d; setfacl -m g::rwx,m::r long; touch shut/f; chmod 444 shut/f; chmod 555 shut",
         "echo two >>b; rm b; ln long d/e/long; setfattr -x user.k d; touch -d @5.25 pipe",
         "mv d moved; ln -s moved/e d; rm link; mkdir link; chmod 600 long; chmod u+w shut; touch shut/g; chmod u-w shut",
-        "rm moved/e/long; echo own >moved/e/long; rm d; mv link d; mv moved/a link; echo w >blind; chmod 200 blind",
+        "rm moved/e/long; echo own >moved/e/long; rm d; mv link d; mv moved/a link; echo w >blind; chmod 200 blind; ln blind twin",
     ];
     assert_like_bare(hosts, clients, bare, &scripts);
     hosts[2].sh("[ $(stat -c %b holes) -lt 100 ]");

@@ -1,6 +1,9 @@
 //! Replicas that are lost and come back, and clients that meet.
 
+use nix::sys::signal::Signal;
+
 use super::*;
+use crate::harness::process;
 
 #[test]
 fn an_update_commits_on_a_majority_and_one_that_missed_it_serves_nothing_stale_and_catches_up() {
@@ -100,11 +103,13 @@ fn no_update_is_lost_between_nodes_and_different_files_do_not_conflict() {
         (&[][..], "touch d/own; hold on", 0),
         (&[], "echo lost >d/n; hold on", 75),
         (&[], "rm -r d; hold on", 75),
+        (&[], "chmod 700 d; hold on", 75),
+        (&[], "ln d/n link; hold on", 75),
         (&["--isolation", "serializable"], "cp d/n skewed; hold on", 75),
     ] {
         let mut job = one.start_in(options, script);
         let held = one.held(&mut job, "on");
-        other.does("echo 0 >d/n; touch d/other");
+        other.does("echo 0 >d/n; touch d/other d/brief; rm d/brief");
         held.release();
         job.wait().fails(code, &[]);
     }
@@ -177,10 +182,65 @@ fn an_update_tells_of_a_replica_that_has_lost_other_files_or_is_not_named() {
     let mut client = Client::of(hosts);
     client.does("touch old");
     await_all(hosts, "ls", "old\n");
-    c.sh("rm old");
-    wait_until("it is told", || {
-        client.attempt("echo >>new").exits(0).stderr.contains("old was changed outside")
-    });
+    for (edit, name) in [("rm old", "old"), ("touch stray", "stray"), ("chmod 701 .", "volume")] {
+        c.sh(edit);
+        wait_until("it is told", || {
+            client
+                .attempt("echo >>new")
+                .exits(0)
+                .stderr
+                .contains(&format!("{name} was changed outside"))
+        });
+    }
     client.name(&[("a", a), ("b", b)]);
     assert!(client.attempt("rm new").exits(0).stderr.contains("more replicas than those on a,b"));
+}
+
+#[test]
+fn a_copy_that_was_edited_is_neither_read_nor_published() {
+    let hosts = &three();
+    let client = Client::of(hosts);
+    client.does("mkdir d; echo 1 >d/f");
+    for edit in ["echo mine >d/f", "touch d/stray"] {
+        client.sh(&format!("cd $TXN_HOME/copies/*; {edit}"));
+        client.attempt("cat d/*").fails(125, &["this node's copy", "`txn gc`"]);
+        client.txn(&["gc"]).ok();
+        assert_eq!(client.does("cat d/*"), "1\n");
+    }
+    let mut job = client.start_in(&[], "hold in; mkdir d");
+    let held = client.held(&mut job, "in");
+    client.sh("rm -r $TXN_HOME/copies/*/d");
+    held.release();
+    job.wait().fails(125, &["this node's copy"]);
+    await_all(hosts, "cat d/f", "1\n");
+}
+
+#[test]
+fn a_replica_whose_file_server_hangs_is_left_behind() {
+    let hosts @ [_, _, c] = &three();
+    let client = Client::of(hosts);
+    client.does("echo 1 >n");
+    let server = c.pid_of("fs");
+    process::signal(server, Signal::SIGSTOP);
+    client.attempt("echo 2 >n").fails(0, &["c does not answer"]);
+    process::signal(server, Signal::SIGCONT);
+    await_all(hosts, "cat n", "2\n");
+}
+
+#[test]
+fn a_replica_whose_disk_is_full_or_read_only_is_left_behind() {
+    let small = Sandbox::with_own_mounts();
+    small.mount("-t tmpfs -o size=1m,mode=755 tmpfs volume");
+    let hosts @ [a, _, c] = &[Host::new(), Host::new(), Host::in_sandbox(small)];
+    let client = Client::of(hosts);
+    client.does("true");
+    let is_left_for = |script: &str, reason: &str| {
+        wait_until(reason, || client.attempt(script).exits(0).stderr.contains(reason))
+    };
+    is_left_for("head -c 2M /dev/urandom >big", "No space left");
+    client.attempt("rm big; echo 1 >n").fails(0, &[]);
+    await_all(hosts, "cat n", "1\n");
+    c.mount("-o remount,ro,bind volume");
+    is_left_for("echo 2 >n", "Read-only");
+    assert_eq!(a.sh("cat n"), "2\n");
 }

@@ -83,3 +83,18 @@ fn children_share_the_volume_and_what_would_bypass_the_replicas_is_refused() {
     client.name(&[("a", a), ("b", a)]);
     client.attempt("true").fails(125, &["share one directory"]);
 }
+
+#[test]
+fn directories_that_have_gone_are_not_taken_for_a_new_volume() {
+    let hosts = &three();
+    let (client, newcomer) = (Client::of(hosts), Client::of(hosts));
+    client.does("echo precious >f");
+    await_all(hosts, "cat f", "precious\n");
+    hosts.iter().for_each(|host| drop(host.sh("mv $PWD $SCRATCH/away; mkdir $PWD")));
+    client.attempt("ls").fails(125, &["a copy of an earlier volume"]);
+    newcomer.attempt("ls").fails(125, &["is not the directory that held a replica"]);
+    hosts.iter().for_each(|host| drop(host.txn(&["gc"]).ok()));
+    assert_eq!(newcomer.does("ls"), "");
+    client.attempt("ls").fails(125, &["a copy of an earlier volume"]);
+    assert_eq!(client.sh("cat $TXN_HOME/copies/*/f"), "precious\n");
+}

@@ -9,12 +9,14 @@ use crate::services::cm::Attendance;
 #[derive(Clone, Copy, Debug)]
 pub struct Situation {
     pub copy: u64,
-    /// It is configured as the first primary.
+    /// It is configured as the first primary, and has not been in a pair: if it had, the other might be ahead.
     pub may_found: bool,
     pub is_leading: bool,
     pub stream: Stream,
     /// Whether it could start a stream now.
     pub can_ship: bool,
+    /// So that one which refuses does not keep another out.
+    pub last_recruit: u64,
 }
 
 /// The shipments to another copy.
@@ -65,9 +67,46 @@ pub fn duty(own: Situation, Attendance { roles, present, .. }: &Attendance) -> D
         Stream::Flowing(copy) if roles.standby != Some(copy) => Duty::Enrol(copy),
         Stream::Starting(_) | Stream::Flowing(_) => Duty::Nothing,
         Stream::None => {
-            let other = present.keys().find(|copy| **copy != own.copy && own.can_ship);
+            let others = present.keys().filter(|copy| **copy != own.copy && own.can_ship);
+            let other = others.min_by_key(|copy| **copy <= own.last_recruit);
             other.map_or(Duty::Nothing, |copy| Duty::Recruit(*copy))
         }
+    }
+}
+
+/// How a copy stands once it has done its duty, or what is wrong, for people. `hitch` is why a stream has failed.
+pub fn describe(
+    own: Situation,
+    Attendance { roles, present, .. }: &Attendance,
+    hitch: Option<String>,
+) -> Result<String, String> {
+    let Some(roles) = roles else {
+        return Err("has no primary in etcd. At first, the copy that has the objects needs role = \"primary\". \
+                    If etcd has lost its data, give the one whose last commit is later, as `txn doctor` \
+                    shows it, role = \"alone\" for one start, and then \"primary\""
+            .into());
+    };
+    let node_of = |copy: Option<u64>| present.get(&copy?);
+    let because = hitch.map(|hitch| format!(": {hitch}")).unwrap_or_default();
+    match (roles.primary == own.copy, node_of(Some(roles.primary))) {
+        (true, _) => match node_of(roles.standby) {
+            Some(node) => Ok(format!("has its standby on {node}, and is the primary")),
+            None => Err(format!("goes on without a standby{because}")),
+        },
+        _ if roles.is_alone => {
+            Err("has been left by the other, which goes on alone: take it out of node.toml, \
+                                    or give the other role = \"primary\" again"
+                .into())
+        }
+        (_, Some(node)) if roles.standby == Some(own.copy) => {
+            Ok(format!("is the standby of {node}"))
+        }
+        (_, Some(node)) => Err(format!("is not abreast of its primary on {node}{because}")),
+        (_, None) => Err(
+            "is behind its primary, which is down: start that, or set role = \"alone\" here and \
+                          lose what this lacks"
+                .into(),
+        ),
     }
 }
 
@@ -78,8 +117,9 @@ mod tests {
 
     /// This copy is 1, and the other 2.
     fn all_inputs() -> impl Iterator<Item = (Situation, Attendance)> {
-        let roles = [(1, None), (1, Some(2)), (2, None), (2, Some(1))]
-            .map(|(primary, standby)| Some(Roles { lineage: 9, primary, standby }));
+        let roles = [(1, None), (1, Some(2)), (2, None), (2, Some(1))].map(|(primary, standby)| {
+            Some(Roles { lineage: 9, primary, standby, is_alone: false })
+        });
         let streams = [Stream::None, Stream::Starting(2), Stream::Flowing(2), Stream::Broken];
         let pairs =
             roles.into_iter().chain([None]).flat_map(move |it| streams.map(|stream| (it, stream)));
@@ -89,7 +129,8 @@ mod tests {
                     [1, 2, 4, 8].map(|bit| bits & bit != 0);
                 let present =
                     (1..=1 + u64::from(sees_other)).map(|copy| (copy, String::new())).collect();
-                let own = Situation { copy: 1, may_found, is_leading, stream, can_ship };
+                let own =
+                    Situation { copy: 1, may_found, is_leading, stream, can_ship, last_recruit: 2 };
                 (own, Attendance { roles, revision: 5, present })
             })
         })

@@ -3,6 +3,7 @@
 //!
 //! What it prepares is bound to a ballot, so the standby can learn the outcome without the primary's node.
 
+mod ancestry;
 mod duty;
 mod outbox;
 mod standby;
@@ -13,12 +14,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
+pub use self::ancestry::{Ancestry, Mark};
 pub use self::outbox::{Outbox, Shipment};
 use self::standby::Inbox;
 use super::core::Core;
-use super::stable::{Batch, Identity};
-use crate::routing::Post;
-use crate::services::cm::{self, Roles};
+use super::stable::{self, Batch, Identity};
+use crate::routing::{Post, Standing};
+use crate::services::cm::{self, Attendance, Roles};
 use crate::{Error, Failure, FailureKind, Node, Result};
 
 /// What the node's configuration asks of a guardian.
@@ -39,6 +41,10 @@ pub struct Pair {
     pub owes_commit: AtomicBool,
     /// It is locked before all else.
     inbox: Mutex<Inbox>,
+    /// How it stands, or what is wrong, as of the last round.
+    news: Mutex<Result<String, String>>,
+    /// Why the last stream from it or to it was refused or broken.
+    hitch: Mutex<Option<String>>,
 }
 
 impl Role {
@@ -65,7 +71,22 @@ impl Pair {
             outbox: Default::default(),
             owes_commit: AtomicBool::new(false),
             inbox: Mutex::default(),
+            news: Mutex::new(Err("this copy has yet to hear from etcd".into())),
+            hitch: Mutex::default(),
         })
+    }
+
+    /// The identity with which a copy starts.
+    pub fn enter(&self, stored: Option<Identity>) -> Identity {
+        let own = stored.unwrap_or_else(Identity::fresh);
+        let has_spent_overwrite = own.has_spent_overwrite && self.may_be_overwritten;
+        Identity { has_left: false, has_spent_overwrite, ..own }
+    }
+
+    /// That of one which leads or follows.
+    fn identity(&self, copy: u64, lineage: u64, session: i64) -> Identity {
+        let (lineage, has_spent_overwrite) = (Some(lineage), self.may_be_overwritten);
+        Identity { copy, lineage, session, has_left: false, has_spent_overwrite }
     }
 }
 
@@ -76,6 +97,14 @@ impl Core {
             Some(pair) if pair.outbox.is_sure() => Post::Primary,
             Some(_) => Post::Standby,
         }
+    }
+
+    pub(super) fn standing(&self) -> Option<Standing> {
+        let news = self.pair.as_ref()?.news.lock().clone();
+        Some(Standing {
+            news,
+            last_commit: self.stable.lock().ancestry.secured.map(|mark| mark.time),
+        })
     }
 
     /// Returns once no takeover can lose what has this ticket.
@@ -100,33 +129,42 @@ impl Core {
         ))
     }
 
-    /// For one that has no role now, and may have had one.
+    /// It stays the primary in etcd, so that it can be given a standby again.
     pub(super) fn leave_pair(&self) -> Result<()> {
-        let identity = self.stable.lock().identity;
-        if let Some(Identity { copy, lineage: Some(lineage), .. }) = identity {
-            self.depose_other(copy, lineage)?;
+        let own = self.stable.lock().identity.unwrap_or_else(Identity::fresh);
+        if !own.has_left {
+            // After a crash in between, it must know itself in the roles.
+            self.stable.lock().identify(own)?;
+            self.depose_other(own.copy)?;
             self.settle(&mut Inbox::default(), 0)?;
-            self.stable.lock().identify(Identity::fresh())?;
+            self.stable.lock().identify(Identity {
+                copy: own.copy,
+                has_left: true,
+                ..Identity::fresh()
+            })?;
         }
         Ok(())
     }
 
     /// Keeps the other copy from ever serving beside this one.
-    fn depose_other(&self, copy: u64, lineage: u64) -> Result<()> {
-        let attendance = match cm::attend(&self.connection, copy) {
+    fn depose_other(&self, copy: u64) -> Result<()> {
+        let Attendance { roles, revision, present } = match cm::attend(&self.connection, copy) {
             // The node has left its cluster.
             Err(Error::Failed(failure)) if failure.kind == FailureKind::Mistake => return Ok(()),
             attendance => attendance?,
         };
-        let (name, roles) = (&self.options.name, Roles { lineage, primary: copy, standby: None });
-        let problem = match attendance.present.iter().find(|(other, _)| **other != copy) {
-            _ if attendance.roles.is_none_or(|it| it.lineage != lineage) => return Ok(()),
-            Some((_, node)) => {
-                format!("the other copy runs on {node}: take it out of node.toml there")
-            }
-            None if cm::appoint(&self.connection, attendance.revision, roles)?.is_some() => {
-                return Ok(());
-            }
+        let lineage = roles.map_or_else(stable::random, |roles| roles.lineage);
+        let alone = Roles { lineage, primary: copy, standby: None, is_alone: true };
+        let name = &self.options.name;
+        let problem = match present.iter().find(|(other, _)| **other != copy) {
+            _ if roles.is_some_and(|it| it.is_alone && it.primary != copy) => format!(
+                "another copy has done so: if that is lost for good, delete guardians/{name}/roles \
+                 below the cluster's prefix in etcd"
+            ),
+            Some((_, node)) => format!(
+                "the other copy runs on {node}, or did seconds ago: take it out of node.toml there"
+            ),
+            None if cm::appoint(&self.connection, revision, alone)?.is_some() => return Ok(()),
             None => "the other copy has just changed the roles".into(),
         };
         Err(Failure::mistake(format!("{name} cannot go on alone, since {problem}")).into())

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::thread;
 
+use super::Pair;
 use super::outbox::{Heading, Shipment};
 use crate::guardian::core::Core;
 use crate::guardian::stable::{Batch, Identity, Stable};
@@ -48,12 +49,8 @@ impl Core {
                 || inbox.stream.as_ref().is_some_and(is_late)
             {
                 return Err(stale().into());
-            } else if !is_kin && !pair.may_be_overwritten && !self.is_blank() {
-                return Err(Failure::mistake(format!(
-                    "{name} has objects here that did not come from its primary: if they are not wanted, \
-                     set overwrite = true for it in node.toml, and restart the node"
-                ))
-                .into());
+            } else if !is_kin && !self.is_blank() {
+                self.check_overwrite(pair, "objects that did not come from its primary")?;
             }
             inbox.stream =
                 Some(Arrivals { heading, next_number: 0, has_snapshot: false, bytes: Vec::new() });
@@ -62,16 +59,35 @@ impl Core {
         let stream = inbox.stream.as_mut().filter(is_next).ok_or_else(stale)?;
         stream.bytes.extend(bytes);
         if ends_batch {
-            let batch: Batch = wire::decode(&std::mem::take(&mut stream.bytes))?;
-            match std::mem::replace(&mut stream.has_snapshot, true) {
-                false => self.take_snapshot(heading, batch)?,
+            let mut batch: Batch = wire::decode(&std::mem::take(&mut stream.bytes))?;
+            batch.ancestry.secure_all();
+            match stream.has_snapshot {
+                false => self.take_snapshot(pair, heading, batch)?,
                 // It only asks whether it is still the primary.
                 true if batch == Batch::default() => {}
                 true => self.take_batch(&mut self.stable.lock(), batch)?,
             }
+            stream.has_snapshot = true;
         }
         stream.next_number += 1;
         Ok(())
+    }
+
+    fn check_overwrite(&self, pair: &Pair, possessions: &str) -> Result<(), Failure> {
+        let is_spent = self.stable.lock().identity.is_some_and(|own| own.has_spent_overwrite);
+        let remedy = match (pair.may_be_overwritten, is_spent) {
+            (true, false) => return Ok(()),
+            (true, true) => {
+                "overwrite = true works once: take it out, restart its node, and do the same to put it back"
+            }
+            (false, _) => "set overwrite = true for it in node.toml, and restart its node",
+        };
+        let message = format!(
+            "the standby has {possessions}. If it has the right ones, stop the primary, and give the \
+             standby role = \"alone\". If they are not wanted, {remedy}"
+        );
+        *pair.hitch.lock() = Some(message.clone());
+        Err(Failure::mistake(message))
     }
 
     fn is_blank(&self) -> bool {
@@ -81,11 +97,17 @@ impl Core {
 
     fn take_snapshot(
         &self,
+        pair: &Pair,
         Heading { lineage, session, recipient }: Heading,
         batch: Batch,
     ) -> Result<()> {
+        let is_covered = batch.ancestry.covers(&self.stable.lock().ancestry);
+        if !is_covered && !self.is_blank() {
+            self.check_overwrite(pair, "commits that its primary lacks")?;
+        }
+        pair.hitch.lock().take();
         self.drop_prepared()?;
-        let identity = Some(Identity { copy: recipient, lineage: Some(lineage), session });
+        let identity = Some(pair.identity(recipient, lineage, session));
         let (mut stable, mut store) = (self.stable.lock(), Store::new(self.options.concurrency));
         stable
             .replace(Batch { identity, ..batch })?

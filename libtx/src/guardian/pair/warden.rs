@@ -6,10 +6,10 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::Pair;
-use super::duty::{Duty, Situation, duty};
+use super::duty::{Duty, Situation, describe, duty};
 use super::outbox::{Heading, Mode};
 use crate::guardian::core::Core;
-use crate::guardian::stable::Identity;
+use crate::guardian::stable::{self, Identity};
 use crate::services::cm::{self, Attendance, Roles};
 use crate::services::tm;
 use crate::{Error, Failure, Result, text};
@@ -27,7 +27,7 @@ struct Warden<'a> {
     shippers: Vec<JoinHandle<()>>,
     /// When to try next, and the pause after that.
     recruiting: (Instant, Duration),
-    is_stranded: bool,
+    last_recruit: u64,
 }
 
 impl Core {
@@ -39,13 +39,14 @@ impl Core {
         };
         let recruiting = (Instant::now(), RECRUITING_PAUSES.start);
         let mut warden =
-            Warden { core: self, pair, copy, shippers: Vec::new(), recruiting, is_stranded: false };
+            Warden { core: self, pair, copy, shippers: Vec::new(), recruiting, last_recruit: 0 };
         let mut has_complained = false;
         loop {
             let done = warden.make_round();
             let is_urgent = matches!(done, Ok(Duty::Found | Duty::TakeOver));
-            if !std::mem::replace(&mut has_complained, done.is_err()) {
-                let error = done.err().filter(|error| !matches!(error, Error::Disconnected));
+            let error = done.err().filter(|error| !matches!(error, Error::Disconnected));
+            error.iter().for_each(|error| *pair.news.lock() = Err(error.to_string()));
+            if !std::mem::replace(&mut has_complained, error.is_some()) {
                 error.into_iter().for_each(|error| text::report(&self.options.name, error));
             }
             if self.await_stop(Some(if is_urgent { Duration::ZERO } else { ROUND })) {
@@ -65,10 +66,13 @@ impl Warden<'_> {
             && self.shippers.len() < MAX_SHIPPERS
             && Instant::now() >= self.recruiting.0;
         let (is_leading, stream) = (pair.outbox.is_leading(), pair.outbox.stream());
-        let duty = duty(
-            Situation { copy, may_found: pair.may_found, is_leading, stream, can_ship },
-            &attendance,
-        );
+        let is_new = core.stable.lock().identity.is_some_and(|own| own.lineage.is_none());
+        let (may_found, last_recruit) = (pair.may_found && is_new, self.last_recruit);
+        let own = Situation { copy, may_found, is_leading, stream, can_ship, last_recruit };
+        let duty = duty(own, &attendance);
+        if matches!(duty, Duty::Nothing | Duty::StandBy | Duty::Recruit(_)) {
+            self.publish(describe(own, &attendance, pair.hitch.lock().clone()));
+        }
         let lineage = attendance.roles.map(|roles| roles.lineage);
         match duty {
             Duty::Nothing => {
@@ -79,12 +83,6 @@ impl Warden<'_> {
             Duty::Found => _ = self.swap(&attendance, None)?,
             Duty::StandBy => {
                 pair.inbox.lock().lineage = lineage;
-                let is_stranded = attendance
-                    .roles
-                    .is_some_and(|it| !attendance.present.contains_key(&it.primary));
-                if !std::mem::replace(&mut self.is_stranded, is_stranded) && is_stranded {
-                    self.say("is behind its primary, which is down: start that, or set role = \"alone\" here and lose what this lacks");
-                }
                 let stable = core.stable.lock();
                 let has_leftovers = !stable.prepared.is_empty()
                     && stable.identity.and_then(|it| it.lineage) == lineage;
@@ -101,17 +99,18 @@ impl Warden<'_> {
                     self.say("takes over, since the primary's lease has ended");
                 }
             }
-            Duty::Abdicate => self.abdicate(),
+            Duty::Abdicate => self.abdicate(attendance.roles.is_some()),
             Duty::Lead(standby) => self.lead(&attendance, standby, standby)?,
             Duty::Recruit(other) => {
                 let pause = self.recruiting.1;
+                self.last_recruit = other;
                 self.recruiting = (Instant::now() + pause, (2 * pause).min(RECRUITING_PAUSES.end));
                 self.lead(&attendance, None, Some(other))?;
             }
             Duty::Enrol(other) => {
                 if pair.outbox.insist(ROUND) && self.swap(&attendance, Some(other))?.is_some() {
                     self.recruiting.1 = RECRUITING_PAUSES.start;
-                    self.say(&format!("has its standby on {}", attendance.present[&other]));
+                    pair.hitch.lock().take();
                 }
             }
         }
@@ -122,11 +121,19 @@ impl Warden<'_> {
         text::report(&self.core.options.name, format_args!("this copy {news}"));
     }
 
+    /// For `txn doctor`, and for the log if it has changed.
+    fn publish(&self, news: Result<String, String>) {
+        let whole = |news| format!("this copy {news}");
+        let news = news.map(whole).map_err(whole);
+        if std::mem::replace(&mut *self.pair.news.lock(), news.clone()) != news {
+            text::report(&self.core.options.name, news.unwrap_or_else(|trouble| trouble));
+        }
+    }
+
     /// Makes this copy the primary, unless the roles have changed. Gives the lineage and the new revision.
     fn swap(&self, attendance: &Attendance, standby: Option<u64>) -> Result<Option<(u64, i64)>> {
-        let lineage =
-            attendance.roles.map_or_else(|| Identity::fresh().copy, |roles| roles.lineage);
-        let roles = Roles { lineage, primary: self.copy, standby };
+        let lineage = attendance.roles.map_or_else(stable::random, |roles| roles.lineage);
+        let roles = Roles { lineage, primary: self.copy, standby, is_alone: false };
         Ok(cm::appoint(&self.core.connection, attendance.revision, roles)?.map(|it| (lineage, it)))
     }
 
@@ -138,15 +145,13 @@ impl Warden<'_> {
     ) -> Result<()> {
         let (core, outbox) = (self.core, &self.pair.outbox);
         let Some((lineage, session)) = self.swap(attendance, standby)? else { return Ok(()) };
-        if standby.is_none() && attendance.roles.is_some_and(|roles| roles.standby.is_some()) {
-            self.say("goes on without a standby");
-        }
         let (_inbox, mut stable, is_first) =
             (self.pair.inbox.lock(), core.stable.lock(), !outbox.is_leading());
         if is_first {
-            stable.identify(Identity { copy: self.copy, lineage: Some(lineage), session })?;
+            stable.begin_reign(self.pair.identity(self.copy, lineage, session))?;
             stable.pass_horizon();
         }
+        stable.marked = None;
         let heading = recipient.map(|recipient| Heading { lineage, session, recipient });
         let stream =
             heading.map(|heading| (heading, stable.snapshot_for_standby(&core.state.lock())));
@@ -159,7 +164,9 @@ impl Warden<'_> {
         let (core, own) = (core.clone(), outbox.clone());
         let ship = move || {
             let shipped = own.ship(&core.connection, &address, heading);
-            shipped.unwrap_or_else(|error| text::report(&core.options.name, error));
+            if let (Err(error), Some(pair)) = (shipped, &core.pair) {
+                *pair.hitch.lock() = Some(format!("{address}: {error}"));
+            }
         };
         // Without it the stream could never break, so nothing could go on.
         let shipper =
@@ -175,17 +182,18 @@ impl Warden<'_> {
         thread::Builder::new().spawn(move || tm::settle(&connection).ok()).ok();
     }
 
-    fn abdicate(&self) {
+    fn abdicate(&self, has_successor: bool) {
         let core = self.core;
         self.pair.outbox.restart(Mode::Following, None);
         let tids = Vec::from_iter(core.state.lock().parts.keys().copied());
         // They abort anyway, and this only tells their owners to try again.
         tids.into_iter().for_each(|tid| _ = tm::doom(&core.connection, tid, core.supplanted()));
         let name = &core.options.name;
-        core.stop(Err(Failure::fault(format!(
-            "another copy of {name} has taken over, so this one starts anew"
-        ))
-        .into()));
+        let why = match has_successor {
+            true => format!("another copy of {name} has taken over"),
+            false => format!("etcd has lost the roles of {name}"),
+        };
+        core.stop(Err(Failure::fault(format!("{why}, so this one starts anew")).into()));
         core.connection.close();
     }
 }

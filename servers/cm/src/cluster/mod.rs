@@ -39,6 +39,7 @@ pub struct Cluster {
     ballots: Mutex<ballots::Ballots>,
     /// By guardian.
     leases: Mutex<HashMap<String, (i64, String)>>,
+    leaders: Mutex<HashMap<String, roles::Leader>>,
 }
 
 impl Manager {
@@ -67,7 +68,9 @@ impl Manager {
 
     pub(crate) fn start_cluster(self: &Arc<Self>) -> Result<(), Failure> {
         self.spawn("roster", |manager| manager.repeat(|| manager.make_cluster_round()))?;
-        self.spawn("sweeper", |manager| manager.repeat(|| manager.sweep_ballots()))
+        self.spawn("sweeper", |manager| {
+            manager.repeat(|| manager.end_deposed().and(manager.sweep_ballots()))
+        })
     }
 
     /// Runs `round` each second while the node has an etcd. A failure is reported once, and not while it lasts.

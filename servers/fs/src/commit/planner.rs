@@ -4,11 +4,12 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use libtx::Tid;
+use libtx::services::fs::HIDDEN_PREFIX;
 
 use super::plan::{DataEdit, Edit, Move, Object, ObjectId, Plan, Role, Root, Source, Spot};
 use crate::changes::{ChangeSet, Node, NodeId, Place};
 use crate::disk::{Account, Kind, Name};
-use crate::state::{HIDDEN_PREFIX, built_name};
+use crate::state::built_name;
 
 /// How the names begin under which the user's own files wait in an area.
 pub const HOLD_PREFIX: &str = "hold-";

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use libtx::Failure;
+use libtx::services::fs::HIDDEN_PREFIX;
 use libtx::text::show_path;
 use parking_lot::Mutex;
 
@@ -13,7 +14,6 @@ use super::{Result, Stop, View};
 use crate::changes::{Node, NodeId};
 use crate::disk::{Errno, FileId, Handle, Kind, Listed, Name, OFlags, Stat};
 use crate::readers::Version;
-use crate::state::HIDDEN_PREFIX;
 
 const MAX_RECENT_DIRECTORIES: usize = 16;
 

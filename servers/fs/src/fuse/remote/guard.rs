@@ -3,12 +3,13 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use libtx::services::fs::HIDDEN_PREFIX;
+
 use super::MAX_TRANSFER_BYTES;
 use crate::changes::{NodeId, is_name};
 use crate::disk::{Account, Errno, Kind, OFlags, Result};
 use crate::fuse::abi::{self, InHeader, opcode, valid};
 use crate::fuse::message::{Request, node_id};
-use crate::state::HIDDEN_PREFIX;
 use crate::view::{View, Visitor, acl};
 
 const MAX_OFFSET: u64 = i64::MAX as u64;
