@@ -313,7 +313,10 @@ fn lost(peer: &str, said: Option<Failure>) -> Setback {
     )
 }
 
-fn open_here(job: &Job, mounts: &[mounts::Mount]) -> Result<(OwnedFd, Place)> {
+/// The line to an executor, and where that runs.
+type Opened = (OwnedFd, Place);
+
+fn open_here(job: &Job, mounts: &[mounts::Mount]) -> Result<Opened> {
     let doing = "cannot start a recipe";
     let pair = socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None);
     let ((ours, theirs), nothing) =
@@ -329,7 +332,7 @@ fn open_there(
     settings: &Settings,
     steps: &[&Step],
     is_urgent: bool,
-) -> Result<Option<(String, (OwnedFd, Place))>, Setback> {
+) -> Result<Option<(String, Opened)>, Setback> {
     let connection = fitness::connect(&settings.node()?)?;
     let (base, plan) = job.plan(&connection, &mounts::own()?)?;
     let Some(volume) =
