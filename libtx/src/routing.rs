@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use crate::interface::Message;
-use crate::services::cm;
+use crate::services::{self, cm};
 use crate::text::show;
 use crate::{Connection, Error, Failure, Pending, Result};
 
@@ -143,6 +143,10 @@ pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) ->
             false => cm::find(connection, name, key, Some(word)),
         };
     }
+    // The node's own servers look after this node alone, so a peer's is no substitute.
+    if services::is_built_in(service) {
+        return find_here(connection, service, key)?.ok_or_else(|| absence(service, key).into());
+    }
     let has_peers = || Ok::<_, Error>(connection.processes()?.iter().any(|it| it.name == cm::NAME));
     let mut has_given_up = false;
     let here = search(connection, service, key, |asked| {
@@ -158,10 +162,14 @@ pub(crate) fn find(connection: &Connection, service: &str, key: Option<&Key>) ->
         true => cm::find(connection, service, key, None),
         false => Err(absence(service, key).into()),
     };
-    match there {
-        Err(error) if has_given_up => find_here(connection, service, key)?.ok_or(error),
-        there => there.map_err(|error| trouble_here.unwrap_or(error)),
+    // Only a primary elsewhere shows that the silent one is not the right one.
+    if has_given_up && !there.as_ref().is_ok_and(|it| it.post == Post::Primary) {
+        let here = find_here(connection, service, key)?;
+        if let Some(instance) = here.filter(|it| there.is_err() || !it.is_standing_by()) {
+            return Ok(instance);
+        }
     }
+    there.map_err(|error| trouble_here.unwrap_or(error))
 }
 
 /// A standby comes last. If none is found, and one could not be asked, that is the error.
