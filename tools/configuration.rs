@@ -31,6 +31,7 @@ struct Entry {
     environment: BTreeMap<Spanned<String>, String>,
     role: Option<Spanned<String>>,
     overwrite: Option<Spanned<bool>>,
+    resolve: Option<Spanned<String>>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -69,7 +70,8 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
         wrong(error.span().unwrap_or_default(), &format!("{}\n{form}", error.message()))
     })?;
     let mut servers: Vec<Server> = Vec::new();
-    for Entry { name, command, directory, environment, role, overwrite } in configuration.server {
+    for entry in configuration.server {
+        let Entry { name, command, directory, environment, role, overwrite, resolve } = entry;
         let (span, name) = (name.span(), name.into_inner());
         let shown = show(name.as_bytes());
         let is_unfit = |(name, value): &(&Spanned<String>, &String)| {
@@ -96,7 +98,14 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
             return Err(wrong(odd.span(), "a role is \"primary\", \"standby\" or \"alone\""));
         } else if let Some(stray) = overwrite.as_ref().filter(|_| role.is_none()) {
             return Err(wrong(stray.span(), "only a server that has a role can be overwritten"));
+        } else if let Some(odd) = resolve.as_ref().filter(|it| {
+            !["commit", "abort"].contains(&it.get_ref().as_str())
+                || role.as_ref().is_none_or(|role| role.get_ref() != "alone")
+        }) {
+            let rule = "resolve is \"commit\" or \"abort\", and goes only with role = \"alone\"";
+            return Err(wrong(odd.span(), rule));
         }
+        let resolve = resolve.map(|outcome| (Node::RESOLVE_VARIABLE.into(), outcome.into_inner()));
         let role = role.map(|role| (Node::ROLE_VARIABLE.into(), role.into_inner()));
         let overwrite = overwrite
             .filter(|it| *it.get_ref())
@@ -108,7 +117,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Server>, (usize, String)> {
             environment: environment
                 .into_iter()
                 .map(|(name, value)| (name.into_inner(), value))
-                .chain(role.into_iter().chain(overwrite))
+                .chain(role.into_iter().chain(overwrite).chain(resolve))
                 .collect(),
         });
     }
@@ -124,7 +133,9 @@ impl Server {
     pub fn into_command(self, home: &Path) -> (String, Command) {
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).current_dir(self.directory).stdout(io::stderr());
-        command.env_remove(Node::ROLE_VARIABLE).env_remove(Node::OVERWRITE_VARIABLE);
+        for inherited in [Node::ROLE_VARIABLE, Node::OVERWRITE_VARIABLE, Node::RESOLVE_VARIABLE] {
+            command.env_remove(inherited);
+        }
         command.envs(self.environment).env("TXN_HOME", home).env(Node::SERVER_VARIABLE, &self.name);
         (self.name, command)
     }
@@ -162,6 +173,8 @@ mod tests {
             ("/srv", "srv", 5, "absolute"),
             ("directory = \"/srv\"", "role = 'Primary'", 5, "a role is"),
             ("directory = \"/srv\"", "overwrite = true", 5, "has a role"),
+            ("directory = \"/srv\"", "role = 'primary'\nresolve = 'abort'", 6, "goes only with"),
+            ("directory = \"/srv\"", "role = 'alone'\nresolve = 'yes'", 6, "resolve is"),
             ("A =", "'A=' =", 6, "variable"),
             ("# Ours", "[[server]]\nname = 'bank.east'\ncommand = ['a']", 5, "is taken"),
         ] {

@@ -59,11 +59,13 @@ impl Node {
     /// Has the name of a server that the node has started from its configuration.
     #[doc(hidden)]
     pub const SERVER_VARIABLE: &str = "TXN_SERVER";
-    /// These two carry that server's `role` and `overwrite`.
+    /// These three carry that server's `role`, `overwrite` and `resolve`.
     #[doc(hidden)]
     pub const ROLE_VARIABLE: &str = "TXN_SERVER_ROLE";
     #[doc(hidden)]
     pub const OVERWRITE_VARIABLE: &str = "TXN_SERVER_OVERWRITE";
+    #[doc(hidden)]
+    pub const RESOLVE_VARIABLE: &str = "TXN_SERVER_RESOLVE";
 
     /// The node that `TXN_HOME` names, or else the one in the user's state directory.
     pub fn from_env() -> Result<Self> {

@@ -175,7 +175,11 @@ impl Stable {
     /// For one that begins to lead, which a process does once. Its mark has the time of the last commit.
     pub fn begin_reign(&mut self, identity: Identity) -> Result<()> {
         let time = self.ancestry.marks.last().map_or(SystemTime::UNIX_EPOCH, |last| last.time);
-        let ancestry = Ancestry::of(Mark { reign: random(), time });
+        let mut ancestry = Ancestry::of(Mark { reign: random(), time });
+        // It has been alone since its last mark, so this one must stand for what it committed then.
+        if self.ancestry.secured.is_some() && self.identity.is_none_or(|it| it.lineage.is_none()) {
+            ancestry.secure_all();
+        }
         self.force(Batch { identity: Some(identity), ancestry, ..Batch::default() }).map(drop)
     }
 
@@ -191,9 +195,9 @@ impl Stable {
         Ok(self.ancestry.marks.last().copied())
     }
 
-    /// For a mark that no takeover can lose.
+    /// For a mark that no takeover can lose. Commits may get here out of order.
     pub fn secure(&mut self, mark: Option<Mark>) -> Result<()> {
-        if self.ancestry.secured != mark {
+        if mark.is_some_and(|mark| !self.ancestry.has_secured(mark)) {
             let ancestry = Ancestry { marks: Vec::new(), secured: mark };
             let batch = Batch { ancestry, ..Batch::default() };
             self.journal.write(&batch, Durability::Written)?;

@@ -15,7 +15,7 @@ use super::Counters;
 use super::fs::{Remote, Visit};
 use super::tm::Ballot;
 use crate::routing::{Instance, Key};
-use crate::{Connection, Error, Result, Tid, bulk};
+use crate::{Connection, Error, Failure, Result, Tid, bulk};
 
 pub const NAME: &str = "cm";
 
@@ -278,6 +278,20 @@ pub(crate) fn pass_up_choice(connection: &Connection, branch: Tid) -> Result<()>
 /// For a server that is preparing `tid`: has the outcome decided where anyone in the cluster can ask for it.
 pub(crate) fn bind(connection: &Connection, tid: Tid) -> Result<Ballot> {
     connection.call(NAME, None, &Request::Bind { tid })
+}
+
+pub fn not_a_member() -> Failure {
+    Failure::mistake(
+        "this node is no member of a cluster: run `txn listen ADDRESS --etcd URL` here, and then \
+         `txn peer add` on a member",
+    )
+}
+
+/// Unlike an etcd that does not answer, this will not pass.
+pub fn lost_cluster() -> Failure {
+    Failure::fault(
+        "etcd has lost the cluster that decides this, and a backup may lack the decision: see `txn resolve`",
+    )
 }
 
 /// Proposes an outcome to etcd, and says whether the transaction has committed. Only the transaction manager may

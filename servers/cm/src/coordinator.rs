@@ -286,11 +286,9 @@ impl Manager {
 
     /// Stops waiting for the removed peers of a commit, and says whether it had any.
     pub(crate) fn abandon_peers(self: &Arc<Self>, tid: Tid) -> Result<bool, Failure> {
-        let mut removed = self.coordinator.branches(tid);
-        let unreached = self.coordinator.unreached();
-        removed.retain(|it| {
-            unreached.contains(&it.peer) && self.store.lock().state().peer(it.peer).is_none()
-        });
+        let mut removed =
+            Vec::from_iter(self.coordinator.state.lock().machine.unreached_branches(tid));
+        removed.retain(|it| self.store.lock().state().peer(it.peer).is_none());
         if !removed.is_empty() {
             let ballot = self.take_stock()?.remove(&tid).and_then(|open| open.superior?.ballot);
             ballot.map(|ballot| self.keep_for_good(ballot)).transpose()?;

@@ -111,8 +111,14 @@ fn a_standby_that_has_fallen_behind_does_not_take_over_until_it_is_told_to_go_al
     let look = || look_on("c");
     assert!(look().unwrap_err().to_string().contains("not the primary"));
 
+    let lineage = || {
+        let roles = etcd.ask(&["get", "--print-value-only", "/txn/guardians/bank.all/roles"]);
+        serde_json::from_str::<serde_json::Value>(&roles).unwrap()["lineage"].as_u64().unwrap()
+    };
+    let old_lineage = lineage();
     restart(c, "role = \"alone\"");
     assert_eq!(look().unwrap(), (99, 1));
+    assert_ne!(lineage(), old_lineage, "after a restore of etcd, its sessions would seem stale");
     b.txn(&["servers"]).ok();
     wait_until("the old primary has a lease", || {
         etcd.ask(&["get", "--prefix", "/txn/guardians/bank.all/copies"]).contains(&key_of("b"))
@@ -168,17 +174,45 @@ fn once_etcd_has_lost_the_roles_the_user_chooses_the_copy_and_only_one_can_be_ch
     bank(a, "transfer 0 1 1");
     let report = b.txn(&["doctor"]).ok();
     assert!(report.contains("has its standby on c") && report.contains("last commit"), "{report}");
+    a.arm("cm-decided");
+    let mut job = a.start(&[&Sandbox::staged("examples/bank"), "transfer", "0", "1", "2"]);
+    let paused = a.paused(&mut job, "cm-decided");
+    etcd.ask(&["del", "--prefix", "/txn/ballots/"]);
     etcd.ask(&["del", "/txn/guardians/bank.all/roles"]);
+    a.kill_everything();
+    paused.release();
     await_log(b, "etcd has lost the roles", 1);
     wait_until("it waits", || b.txn(&["doctor"]).stdout.contains("has no primary in etcd"));
 
     b.kill_everything();
     configure(c, "role = \"alone\"");
-    c.sh("txn stop");
-    wait_until("it may", || c.txn(&["start"]).status.success());
-    assert_eq!(bank(a, "audit 2"), "0:1:99 1:1:101\n");
+    wait_until("it asks what to do with the second transfer", || {
+        c.start_sh("txn stop; txn start").wait().stderr.contains("set resolve = \"commit\"")
+    });
+    restart(c, "role = \"alone\"\nresolve = \"commit\"");
+    assert_eq!(bank(c, "audit 2"), "0:2:97 1:2:103\n");
     configure(b, "role = \"alone\"");
     b.txn(&["start"]).fails(1, &["another copy has done so"]);
+
+    restart(c, "role = \"primary\"");
+    restart(b, "role = \"standby\"");
+    await_log(c, "has its standby on b", 1);
+}
+
+#[test]
+fn a_slow_guardian_here_is_not_passed_over_for_a_namesake_that_is_no_primary() {
+    let [here, there] = [(); 2].map(|()| Sandbox::new());
+    [&here, &there].into_iter().for_each(|sandbox| configure(sandbox, ""));
+    let (here, there) = (Host::in_sandbox(here), Host::in_sandbox(there));
+    there.pair_with(&here, "there");
+    bank(&here, "transfer 0 1 1");
+    let server = here.pid_of("bank.all");
+    process::signal(server, Signal::SIGSTOP);
+    let job = here.start(&[&Sandbox::staged("examples/bank"), "audit", "2"]);
+    // Long enough for the search to turn to the peers.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    process::signal(server, Signal::SIGCONT);
+    assert_eq!(job.wait().ok(), "0:1:99 1:1:101\n");
 }
 
 #[test]

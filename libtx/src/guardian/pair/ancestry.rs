@@ -54,6 +54,11 @@ impl Ancestry {
         self.secured = self.marks.last().copied();
     }
 
+    /// For a mark of the present reign.
+    pub fn has_secured(&self, mark: Mark) -> bool {
+        self.secured.is_some_and(|own| own.reign == mark.reign && own.time >= mark.time)
+    }
+
     pub fn covers(&self, other: &Self) -> bool {
         let has =
             |it: Mark| self.marks.iter().any(|own| own.reign == it.reign && own.time >= it.time);
@@ -87,6 +92,12 @@ mod tests {
         assert!(!successor.covers(&after(&[(1, 1), (1, 2), (1, 3)], 3)));
         assert!(!successor.covers(&after(&[(1, 1), (3, 1)], 2)));
         assert!(successor.covers(&Ancestry::default()));
+    }
+
+    #[test]
+    fn a_secured_mark_stands_for_the_earlier_ones_of_its_reign() {
+        let is_secured = |mark| after(&[(1, 5)], 1).has_secured(after(&[mark], 0).marks[0]);
+        assert_eq!([(1, 4), (1, 5), (1, 6), (2, 5)].map(is_secured), [true, true, false, false]);
     }
 
     #[test]

@@ -21,7 +21,7 @@ use super::core::Core;
 use super::stable::{self, Batch, Identity};
 use crate::routing::{Post, Standing};
 use crate::services::cm::{self, Attendance, Roles};
-use crate::{Error, Failure, FailureKind, Node, Result};
+use crate::{Error, Failure, Node, Result};
 
 /// What the node's configuration asks of a guardian.
 #[derive(Clone, Copy, PartialEq)]
@@ -58,6 +58,11 @@ impl Role {
             _ => None,
         }
     }
+}
+
+/// Whether to commit what no etcd can decide any more, if the configuration says.
+fn operators_outcome() -> Option<bool> {
+    env::var_os(Node::RESOLVE_VARIABLE).map(|outcome| outcome == "commit")
 }
 
 impl Pair {
@@ -136,7 +141,7 @@ impl Core {
             // After a crash in between, it must know itself in the roles.
             self.stable.lock().identify(own)?;
             self.depose_other(own.copy)?;
-            self.settle(&mut Inbox::default(), 0)?;
+            self.settle(&mut Inbox::default(), 0, operators_outcome())?;
             self.stable.lock().identify(Identity {
                 copy: own.copy,
                 has_left: true,
@@ -150,10 +155,11 @@ impl Core {
     fn depose_other(&self, copy: u64) -> Result<()> {
         let Attendance { roles, revision, present } = match cm::attend(&self.connection, copy) {
             // The node has left its cluster.
-            Err(Error::Failed(failure)) if failure.kind == FailureKind::Mistake => return Ok(()),
+            Err(Error::Failed(failure)) if failure == cm::not_a_member() => return Ok(()),
             attendance => attendance?,
         };
-        let lineage = roles.map_or_else(stable::random, |roles| roles.lineage);
+        // A new lineage, since sessions count from etcd's revision, which a restored etcd has set back.
+        let lineage = stable::random();
         let alone = Roles { lineage, primary: copy, standby: None, is_alone: true };
         let name = &self.options.name;
         let problem = match present.iter().find(|(other, _)| **other != copy) {

@@ -10,7 +10,7 @@ use crate::guardian::stable::{Batch, Identity, Stable};
 use crate::guardian::store::Store;
 use crate::services::cm;
 use crate::services::tm::Ballot;
-use crate::{Error, Failure, Result, wire};
+use crate::{Error, Failure, Result, text, wire};
 
 /// So many ask etcd side by side.
 const MAX_APPEALS: usize = 32;
@@ -37,7 +37,11 @@ impl Core {
         let pair = self.pair.as_ref().ok_or_else(stale)?;
         let mut inbox = pair.inbox.lock();
         if number == 0 {
-            let own = self.stable.lock().identity.ok_or_else(stale)?;
+            let stable = self.stable.lock();
+            let own = stable.identity.ok_or_else(stale)?;
+            // What it commits outside a pair has no marks, so the snapshot's could not show that to be missing.
+            let is_marked = own.lineage.is_some() && stable.ancestry.secured.is_some();
+            drop(stable);
             let is_kin = own.lineage == Some(heading.lineage);
             let is_late = |it: &Arrivals| {
                 it.heading.lineage == heading.lineage && it.heading.session >= heading.session
@@ -49,7 +53,7 @@ impl Core {
                 || inbox.stream.as_ref().is_some_and(is_late)
             {
                 return Err(stale().into());
-            } else if !is_kin && !self.is_blank() {
+            } else if !is_kin && !is_marked && !self.is_blank() {
                 self.check_overwrite(pair, "objects that did not come from its primary")?;
             }
             inbox.stream =
@@ -138,14 +142,19 @@ impl Core {
 
     /// Takes no more shipments but those of `session` or a later one, and has etcd end all that it holds. A primary
     /// that gave up on this copy may have let go of the decisions, so only a swap of the roles after this proves
-    /// the result right.
-    pub(super) fn settle(&self, inbox: &mut Inbox, session: i64) -> Result<()> {
+    /// the result right. `guess` is for those whose cluster is gone.
+    pub(super) fn settle(
+        &self,
+        inbox: &mut Inbox,
+        session: i64,
+        guess: Option<bool>,
+    ) -> Result<()> {
         inbox.stream = None;
         let (held, identity) = {
             let stable = self.stable.lock();
             (stable.held.clone(), stable.identity)
         };
-        let outcomes = self.appeal(&Vec::from_iter(held.keys().copied()))?;
+        let outcomes = self.appeal(&Vec::from_iter(held.keys().copied()), guess)?;
         let committed = held.iter().filter(|(ballot, _)| outcomes[ballot]);
         let batch = Batch {
             writes: committed.flat_map(|(_, writes)| writes).cloned().collect(),
@@ -156,8 +165,30 @@ impl Core {
         self.take_batch(&mut self.stable.lock(), batch)
     }
 
-    fn appeal(&self, ballots: &[Ballot]) -> Result<BTreeMap<Ballot, bool>> {
-        let ask = |ballot| Ok((ballot, cm::arbitrate(&self.connection, ballot, false)?));
+    fn outcome_of(&self, ballot: Ballot, guess: Option<bool>) -> Result<bool> {
+        match cm::arbitrate(&self.connection, ballot, false) {
+            Err(Error::Failed(failure)) if failure == cm::lost_cluster() => {
+                let (name, tid) = (&self.options.name, ballot.tid);
+                let commit = guess.ok_or_else(|| {
+                    Failure::mistake(format!(
+                        "{name} holds a part of its coordinator's transaction {tid}, and the cluster that \
+                         decides it is gone: beside role = \"alone\", set resolve = \"commit\" or \"abort\", \
+                         as its other parts have ended"
+                    ))
+                })?;
+                let end = if commit { "commits" } else { "aborts" };
+                text::report(
+                    name,
+                    format_args!("this copy {end} transaction {tid}, as node.toml says"),
+                );
+                Ok(commit)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn appeal(&self, ballots: &[Ballot], guess: Option<bool>) -> Result<BTreeMap<Ballot, bool>> {
+        let ask = |ballot| Ok((ballot, self.outcome_of(ballot, guess)?));
         let mut outcomes = BTreeMap::new();
         for some in ballots.chunks(MAX_APPEALS) {
             outcomes.extend(thread::scope(|scope| {

@@ -94,7 +94,7 @@ impl Warden<'_> {
             }
             Duty::TakeOver => {
                 let mut inbox = pair.inbox.lock();
-                core.settle(&mut inbox, attendance.revision + 1)?;
+                core.settle(&mut inbox, attendance.revision + 1, None)?;
                 if self.swap(&attendance, None)?.is_some() {
                     self.say("takes over, since the primary's lease has ended");
                 }
@@ -193,6 +193,8 @@ impl Warden<'_> {
             true => format!("another copy of {name} has taken over"),
             false => format!("etcd has lost the roles of {name}"),
         };
+        // The broker may end the process before its author's code has printed the error.
+        self.say(&format!("steps down, since {why}"));
         core.stop(Err(Failure::fault(format!("{why}, so this one starts anew")).into()));
         core.connection.close();
     }

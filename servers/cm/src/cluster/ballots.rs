@@ -5,12 +5,12 @@
 
 use std::collections::HashMap;
 
+use libtx::services::cm::{lost_cluster, not_a_member};
 use libtx::services::lm;
 use libtx::services::tm::{self, Ballot, State, Summary};
 use libtx::{Failure, Protocol, Tid, pause};
 
 use super::decisions::{self, Register};
-use super::not_a_member;
 use crate::Manager;
 use crate::branches::lost;
 use crate::link::Link;
@@ -65,10 +65,12 @@ impl Manager {
 
     /// For a commit that gives up on a peer. That peer, or one behind it, may ask at any time.
     pub(crate) fn keep_for_good(&self, ballot: Ballot) -> Result<(), Failure> {
-        match self.membership() == Some(ballot.cluster) {
-            true => self.etcd()?.exchange(&decisions::keep(ballot)).map(drop),
-            false => Ok(()),
+        if self.membership() != Some(ballot.cluster) {
+            return Ok(());
         }
+        let etcd = self.etcd()?;
+        let copy = decisions::keep(ballot, &etcd.exchange(&decisions::look_up(ballot))?);
+        copy.map_or(Ok(()), |copy| etcd.exchange(&copy).map(drop))
     }
 
     /// For a branch that is about to prepare. Gives the ballot to which it is bound from the start.
@@ -139,11 +141,7 @@ impl Manager {
         commit.then(|| pause::point("cm-proposing"));
         let response = self.etcd()?.exchange(&decisions::propose(ballot, commit))?;
         commit.then(|| pause::point("cm-decided"));
-        decisions::verdict(commit, &response).ok_or_else(|| {
-            Failure::fault(
-                "etcd has lost the cluster that decides this, and a backup may lack the decision: see `txn resolve`",
-            )
-        })
+        decisions::verdict(commit, &response).ok_or_else(lost_cluster)
     }
 
     pub(super) fn sweep_ballots(&self) -> Result<(), Failure> {

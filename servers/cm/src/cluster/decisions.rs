@@ -82,16 +82,24 @@ fn kept(ballot: Ballot) -> String {
     Register::of(ballot).key(&format!("kept/{}-{}", padded(ballot.number), ballot.tid.to_token()))
 }
 
-/// Copies a commit to where nothing deletes it.
-pub fn keep(ballot: Ballot) -> Exchange {
-    Exchange::always([Operation::Put(kept(ballot), COMMIT.into())])
+/// With the TID, no two share a key even if a node that was restored from a backup repeats a number.
+fn decision(ballot: Ballot) -> String {
+    format!("{}-{}", Register::of(ballot).mark(ballot.number), ballot.tid.to_token())
+}
+
+pub fn look_up(ballot: Ballot) -> Exchange {
+    Exchange::always([Operation::Get(decision(ballot))])
+}
+
+/// Copies a commit that [`look_up`] has found to where nothing deletes it. An operator's guess is not found.
+pub fn keep(ballot: Ballot, found: &Response) -> Option<Exchange> {
+    let has_committed = found.values.iter().flatten().any(|value| value == COMMIT);
+    has_committed.then(|| Exchange::always([Operation::Put(kept(ballot), COMMIT.into())]))
 }
 
 /// It may be repeated, and may arrive however late.
 pub fn propose(ballot: Ballot, commit: bool) -> Exchange {
-    let register = Register::of(ballot);
-    // With the TID, no two share a key even if a node that was restored from a backup repeats a number.
-    let key = format!("{}-{}", register.mark(ballot.number), ballot.tid.to_token());
+    let (register, key) = (Register::of(ballot), decision(ballot));
     let above = padded(ballot.number.saturating_add(1));
     Exchange {
         when: vec![Check::Below(register.floor(), above), Check::Absent(key.clone())],
@@ -107,5 +115,22 @@ pub fn verdict(proposed: bool, response: &Response) -> Option<bool> {
         [Some(COMMIT), ..] | [_, Some(COMMIT), _] => Some(true),
         [Some(ABORT), ..] | [None, _, Some(_)] => Some(false),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use libtx::Tid;
+
+    use super::*;
+
+    #[test]
+    fn only_a_commit_that_etcd_has_decided_is_kept() {
+        let ballot = Ballot { cluster: 1, coordinator: 2, number: 3, tid: Tid::new(4, 5) };
+        let is_kept = |value: Option<&str>| {
+            let found = Response { values: vec![value.map(String::from)], ..Response::default() };
+            keep(ballot, &found).is_some()
+        };
+        assert_eq!([Some(COMMIT), Some(ABORT), None].map(is_kept), [true, false, false]);
     }
 }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use libtx::Failure;
-use libtx::services::cm::{Joining, Presence};
+use libtx::services::cm::{Joining, Presence, not_a_member};
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -90,13 +90,6 @@ impl Manager {
             std::thread::sleep(ROUND.saturating_sub(start.elapsed()));
         }
     }
-}
-
-pub fn not_a_member() -> Failure {
-    Failure::mistake(
-        "this node is no member of a cluster: run `txn listen ADDRESS --etcd URL` here, and then \
-         `txn peer add` on a member",
-    )
 }
 
 fn to_json(value: &impl Serialize) -> String {

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use libtx::Failure;
-use libtx::services::cm::{Attendance, Roles};
+use libtx::services::cm::{Attendance, Roles, not_a_member};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::exchange::{Check, Exchange, Operation};
-use super::{from_json, not_a_member, to_json};
+use super::{from_json, to_json};
 use crate::identity::Key;
 use crate::{Manager, report};
 
@@ -30,6 +30,12 @@ impl Manager {
         copy: u64,
     ) -> Result<Attendance, Failure> {
         self.membership().ok_or_else(not_a_member)?;
+        // One that waits for etcd does not hang.
+        self.cluster
+            .leaders
+            .lock()
+            .entry(guardian.into())
+            .and_modify(|it| it.heard = Instant::now());
         let key = format!("guardians/{guardian}/copies/{copy}");
         let mut lease = self.cluster.leases.lock().get(&key).cloned();
         self.etcd()?.lend(&key, &to_json(&self.identity.key.to_string()), &mut lease)?;

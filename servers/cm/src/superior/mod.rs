@@ -195,11 +195,16 @@ impl Superior {
         self.parts.values().flat_map(|part| part.arms.values()).any(|arm| arm.link == Some(link))
     }
 
-    /// The peers that must be told of a commit, and have no link.
+    /// Those that must be told of a commit, and have no link.
+    pub fn unreached_branches(&self, tid: Tid) -> impl Iterator<Item = Branch> {
+        let committing = self.parts.get(&tid).filter(|part| part.step == Some(Step::Commit));
+        let arms = committing.into_iter().flat_map(|part| &part.arms);
+        arms.filter(|(_, arm)| arm.link.is_none()).map(|(&branch, _)| branch)
+    }
+
+    /// The peers of all such branches.
     pub fn unreached(&self) -> BTreeSet<Key> {
-        let committing = self.parts.values().filter(|part| part.step == Some(Step::Commit));
-        let arms = committing.flat_map(|part| &part.arms);
-        arms.filter(|(_, arm)| arm.link.is_none()).map(|(branch, _)| branch.peer).collect()
+        self.transactions().flat_map(|tid| self.unreached_branches(tid)).map(|it| it.peer).collect()
     }
 
     /// Returns the transactions that may now be able to go on.
