@@ -145,8 +145,12 @@ fn a_change_in_history_through_a_readers_descriptor_is_said_and_then_protected()
 #[test]
 fn a_record_that_is_damaged_incomplete_or_newer_is_refused() {
     let sandbox = Sandbox::new();
-    let poke =
-        |offset| format!("printf Z | dd of=record bs=1 seek={offset} conv=notrunc status=none");
+    // A byte of the checksum can be any, so each is changed from what it is.
+    let poke = |offset| {
+        let flip =
+            format!("seek F, {offset}, 0; $_ = getc F; seek F, {offset}, 0; print F $_ ^ 'Z'");
+        format!("perl -e {:?}", format!("open F, '+<record' or die; {flip}")).replace('$', r"\$")
+    };
     for (harm, word) in [
         (poke(12), "is damaged"),
         (poke(8), "is damaged"),
