@@ -128,6 +128,26 @@ fn a_log_is_never_built_on_a_database_that_changed_after_it_was_opened() {
     assert_rows(&sandbox, None, "first,inside");
 }
 
+/// To the view, a file that an outsider has open for writing looks like one that may be mapped.
+#[test]
+fn nor_on_one_that_an_outsider_holds_open_and_has_checkpointed_since() {
+    let sandbox = with_database("wal");
+    let mut outsider = Outsider::open(&sandbox);
+    assert_eq!(outsider.ask(&insert("outside")), "");
+    let script = format!(
+        "{{ declare -f hold; echo hold opened; }} >$SCRATCH/hold
+         sqlite3 db '.dbconfig no_ckpt_on_close on' \".system bash $SCRATCH/hold\" \"{}\"",
+        insert("late")
+    );
+    let mut job = sandbox.start_run(&[], &script);
+    let hold = sandbox.held(&mut job, "opened");
+    assert!(outsider.ask("pragma wal_checkpoint(restart)").starts_with("0|"));
+    hold.release();
+    let run = job.wait();
+    assert_rows(&sandbox, Some(outsider), "first,outside");
+    run.fails(75, &["db has changed since it was opened"]);
+}
+
 #[test]
 fn what_is_read_under_a_lock_is_current_or_nothing_commits() {
     let sandbox = Sandbox::new();

@@ -200,9 +200,8 @@ impl Transaction {
                 stale.map_or(Ok(()), |path| Err(changed_since(&path, "was read")))
             });
         let checked = checked.and_then(|()| {
-            let outrun = |view: &mut View| {
-                view.first_outrun(usize::MAX).filter(|_| !view.changes().is_empty())
-            };
+            let outrun =
+                |view: &mut View| view.first_outrun().filter(|_| !view.changes().is_empty());
             let outrun = session.enter(outrun).unwrap_or_default();
             outrun.map_or(Ok(()), |path| {
                 Err(changed_since(&path, "was opened to be locked and read"))

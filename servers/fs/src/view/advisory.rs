@@ -38,7 +38,7 @@ impl View {
                     // It may have replaced a stronger lock.
                     self.shared.locks.stir();
                     // It is about to write, and might otherwise first fail on what it has read.
-                    let outrun = is_exclusive.then(|| self.first_outrun(EARLY_CHECKS)).flatten();
+                    let outrun = is_exclusive.then(|| self.early_outrun()).flatten();
                     return outrun.map_or(Ok(()), |path| Err(conflict(&path)));
                 }
                 // Programs that poll for `fcntl` locks, as SQLite does, back off by unlocking. Here that
@@ -80,16 +80,26 @@ impl View {
         }
     }
 
-    /// A file that was locked and read, and that changed in place while it was open. Of those that still
-    /// are, `limit` are looked at.
-    pub fn first_outrun(&mut self, limit: usize) -> Option<PathBuf> {
-        let open = Vec::from_iter(self.locking_handles.values().copied().take(limit));
+    /// A file that was locked and read, and that changed in place while it was open.
+    pub fn first_outrun(&mut self) -> Option<PathBuf> {
+        self.outrun_among(self.locking_handles.values().copied().collect())
+    }
+
+    /// Whether one that is shared has been written through a mapping is not known until it is closed.
+    fn early_outrun(&mut self) -> Option<PathBuf> {
+        let open = self.locking_handles.values().copied().take(EARLY_CHECKS);
+        self.outrun_among(open.filter(|node| !self.shared_files.contains_key(node)).collect())
+    }
+
+    fn outrun_among(&mut self, open: Vec<NodeId>) -> Option<PathBuf> {
         self.outrun.clone().or_else(|| open.into_iter().find_map(|node| self.path_if_outrun(node)))
     }
 
     fn path_if_outrun(&mut self, id: NodeId) -> Option<PathBuf> {
-        // A mount has no commit to refuse, and a file that is mapped outside has checks of its own.
-        let is_exempt = self.follows || self.is_own(id) || self.shared_files.contains_key(&id);
+        // A mount has no commit to refuse, and writes through a shared mapping have checks of their own. A file
+        // that an outsider merely has open has none.
+        let is_patched = self.changes.get(id)?.contents().is_some_and(|it| it.patch.is_some());
+        let is_exempt = self.follows || self.is_own(id) || is_patched;
         let origin = self.changes.get(id)?.origin.clone();
         let origin = origin.filter(|_| !is_exempt && self.is(id, |live| live.was_read))?;
         let place = origin.place?;
