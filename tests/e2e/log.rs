@@ -52,6 +52,8 @@ fn a_client_with_no_service_name_is_refused() {
 #[test]
 fn records_that_arrive_during_one_force_share_the_next() {
     let sandbox = Sandbox::new();
+    // A server that is still recovering would read the log, which forces it.
+    sandbox.txn(&["start"]).ok();
     let connection = as_server(sandbox.connect());
     let force = || lm::append(&connection, TID, b"x", Durability::Forced).unwrap();
     sandbox.arm("lm-written");
